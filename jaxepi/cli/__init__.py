@@ -1,0 +1,1 @@
+"""The `jaxepi` command: arguments and printing, no numerics."""

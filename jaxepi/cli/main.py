@@ -1,0 +1,38 @@
+"""The entry point: the list of commands, and errors as exit statuses."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from ..core.errors import InputError, JaxepiError, JaxepiWarning
+from . import analyze, backtest, control, data, demo, fit, forecast, papers, simulate
+from .groups import expand_groups
+from .invocation import ARGUMENTS
+
+app = typer.Typer(
+    help="Fit, analyse, control and forecast epidemic models. Start with: jaxepi demo",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for module in (demo, data, fit, simulate, analyze, control, forecast, backtest, papers):
+    app.command(module.__name__.rpartition(".")[2])(expand_groups(module.command))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. The status is 0 when done, 1 for no usable result and 2 for bad input."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    ARGUMENTS.set(arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxepiWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"note: {message}", file=sys.stderr)
+        try:
+            app(args=arguments, prog_name="jaxepi")
+        except SystemExit as stop:
+            return int(stop.code or 0)
+        except (JaxepiError, OSError) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 2 if isinstance(error, InputError | OSError) else 1
+    return 0

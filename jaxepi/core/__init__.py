@@ -1,0 +1,1 @@
+"""The declaration of a model, and what every algorithm shares."""

@@ -1,0 +1,49 @@
+"""The errors and warnings that jaxepi raises on purpose."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class JaxepiError(Exception):
+    """Base of the errors that jaxepi raises on purpose."""
+
+
+class InputError(JaxepiError, ValueError):
+    """A model, file or argument is wrong. The message names the cause and the fix."""
+
+
+class SolveError(JaxepiError, RuntimeError):
+    """The input was valid, but the computation gave no usable result."""
+
+
+class JaxepiWarning(UserWarning):
+    """Something the user should know about a result, such as a repair to the data."""
+
+
+class UnknownName(InputError, KeyError, AttributeError):
+    """A failed look-up. It is also what `hasattr` and `Mapping.get` expect from one."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def unknown_name(kind: str, name: object, known: Iterable[object], where: str = "") -> UnknownName:
+    """The error for a name that is not among `known`, suggesting the nearest one."""
+    names = [str(each) for each in known]
+    folded = {each.casefold(): each for each in names}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    message = f"Unknown {kind} {name!r}{f' in {where}' if where else ''}."
+    if nearest:
+        message += f" Did you mean {folded[nearest[0]]!r}?"
+    if not names:
+        return UnknownName(f"{message} There are none to choose from.")
+    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
+    return UnknownName(f"{message} Choose from: {', '.join(names[:20])}{more}.")
+
+
+def require_names(kind: str, names: Iterable[object], known: Iterable[object], where: str = "") -> None:
+    """Raise `unknown_name` for the first of `names` that is not among `known`."""
+    known = list(known)
+    for name in names:
+        if name not in known:
+            raise unknown_name(kind, name, known, where)

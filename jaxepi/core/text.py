@@ -1,0 +1,36 @@
+"""Keeping the user's text as text in spreadsheets, plots and file names."""
+
+import re
+import unicodedata
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def spreadsheet_text(cell: object) -> object:
+    """A cell that no spreadsheet runs: text that opens like a formula gets a leading apostrophe."""
+    if isinstance(cell, str) and (cell.lstrip().startswith(("=", "+", "-", "@")) or cell[:1] in ("\t", "\r")):
+        return "'" + cell
+    return cell
+
+
+def csv_text(frame: "pd.DataFrame") -> str:
+    """A table as CSV, with its header and text cells made safe for spreadsheets."""
+    safe = frame.copy()
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind in "OSU":
+            safe.isetitem(position, frame.iloc[:, position].astype(object).map(spreadsheet_text).to_numpy())
+    safe.columns = [spreadsheet_text(name) for name in frame.columns]
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
+def plot_text(text: object) -> str:
+    """A label that Matplotlib draws as written, not as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def file_stem(text: object) -> str:
+    """A short name of ASCII letters, digits and hyphens, which cannot steer a path."""
+    plain = unicodedata.normalize("NFKD", str(text)).encode("ascii", "ignore").decode()
+    return re.sub(r"[^A-Za-z0-9]+", "-", plain).strip("-")[:60] or "unnamed"
