@@ -1,5 +1,6 @@
 """Keeping the user's text as text in spreadsheets, plots and file names."""
 
+import datetime
 import re
 import unicodedata
 from typing import TYPE_CHECKING
@@ -34,3 +35,14 @@ def file_stem(text: object) -> str:
     """A short name of ASCII letters, digits and hyphens, which cannot steer a path."""
     plain = unicodedata.normalize("NFKD", str(text)).encode("ascii", "ignore").decode()
     return re.sub(r"[^A-Za-z0-9]+", "-", plain).strip("-")[:60] or "unnamed"
+
+
+def cell_text(cell: object) -> str:
+    """A table's cell for people to read: four significant digits, plain dates, and blank for missing."""
+    if cell is None or str(cell) in ("<NA>", "NaT") or (isinstance(cell, float) and cell != cell):
+        return ""
+    if isinstance(cell, float):
+        return f"{cell:,.0f}" if 1e4 <= abs(cell) < 1e12 else f"{cell:.4g}"
+    if isinstance(cell, datetime.date):
+        return f"{cell:%Y-%m-%d}"
+    return "".join(each if each.isprintable() else " " for each in str(cell))

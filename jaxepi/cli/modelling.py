@@ -1,0 +1,217 @@
+"""The options that choose a model, its values, its start and what is observed of it."""
+
+import dataclasses
+import importlib.util
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import typer
+
+from ..core.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from ..core.model import Model
+    from ..core.observation import Series
+
+T = TypeVar("T")
+
+
+def number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag} needs a number where it has {text!r}.") from None
+
+
+def numbers(text: str, flag: str) -> float | list[float]:
+    """One number, or several with commas between them, one for each group."""
+    values = [number(part, flag) for part in text.split(",")]
+    return values if len(values) > 1 else values[0]
+
+
+def interval(text: str, flag: str) -> tuple[float, float]:
+    lower, colon, upper = text.partition(":")
+    if not colon:
+        raise InputError(f"{flag} needs bounds as LOW:HIGH, such as 0:1, where it has {text!r}.")
+    return number(lower, flag), number(upper, flag)
+
+
+def number_or_interval(text: str, flag: str) -> float | tuple[float, float]:
+    return interval(text, flag) if ":" in text else number(text, flag)
+
+
+def assignments(texts: Sequence[str] | None, flag: str, read: Callable[[str, str], T]) -> dict[str, T]:
+    """Repeated NAME=VALUE options as a dict, with each value passed through `read`."""
+    found: dict[str, T] = {}
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{flag} takes NAME=VALUE, not {text!r}.")
+        if name in found:
+            raise InputError(f"{flag} names {name} twice. Give it once.")
+        found[name] = read(value, f"{flag} {name}")
+    return found
+
+
+def _value(text: str, flag: str) -> Any:
+    """A number, a list, a schedule VALUE@DAY,VALUE@DAY, or the path of a table of numbers."""
+    if Path(text).suffix.lower() in (".csv", ".tsv", ".txt"):
+        from ..data import read_matrix
+
+        return read_matrix(text).squeeze()
+    if "@" not in text:
+        return numbers(text, flag)
+    from ..core.schedules import Piecewise
+
+    pieces = [piece.partition("@") for piece in text.split(",")]
+    return Piecewise([number(day or "0", flag) for *_, day in pieces], [number(v, flag) for v, *_ in pieces])
+
+
+def model_class(name: str) -> "type[Model]":
+    """A model of the catalogue, or `file.py:Class`."""
+    from .. import models
+    from ..core.model import Model
+
+    file, colon, attribute = name.rpartition(":")
+    if not colon:
+        catalogue = {each.lower(): getattr(models, each) for each in models.__all__}
+        if name.lower() not in catalogue:
+            raise unknown_name("model", name, [*catalogue, "file.py:Class"])
+        return catalogue[name.lower()]
+    spec = importlib.util.spec_from_file_location(f"jaxepi_model_{Path(file).stem}", file)
+    if not Path(file).is_file() or spec is None or spec.loader is None:
+        raise InputError(f"There is no Python file {file}. --model takes a name or file.py:Class.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise InputError(f"{file} failed to run. Mend this in it: {type(error).__name__}: {error}") from error
+    found = {
+        key: value
+        for key, value in vars(module).items()
+        if isinstance(value, type) and issubclass(value, Model) and value is not Model
+    }
+    if attribute not in found:
+        raise unknown_name("model", attribute, found, file)
+    return found[attribute]
+
+
+@dataclasses.dataclass(frozen=True)
+class Modelling:
+    """The options that build a model."""
+
+    model: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="sir, seir, siqr, seqird, ageseir, or file.py:Class for your own."),
+    ] = None
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="Set a parameter: 0.3, a list 0.3,0.2 by group, a schedule 0.3@0,0.1@30, or a CSV file.",
+        ),
+    ] = None
+    initial: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUE", help="A compartment at the start, such as S=990. Repeat for each."
+        ),
+    ] = None
+
+    def values(self) -> dict[str, Any]:
+        """The parameters that --set gives."""
+        return assignments(self.settings, "--set", _value)
+
+    def build(self) -> "Model":
+        if self.model is None:
+            raise InputError("Choose a model with --model, such as --model sir.")
+        try:
+            return model_class(self.model)(**self.values())
+        except TypeError as error:
+            raise InputError(
+                f"{self.model} cannot be built: {error}. Give values with --set NAME=VALUE."
+            ) from error
+
+    def given_start(self) -> dict[str, Any]:
+        """The compartments that --initial gives."""
+        return assignments(self.initial, "--initial", _value)
+
+    def start(self, model: "Model") -> dict[str, Any]:
+        """The initial state: --initial, or else the usual start of a model from the catalogue."""
+        from ..models.starts import USUAL_STARTS
+
+        start = self.given_start() or USUAL_STARTS.get(type(model))
+        if not start:
+            raise InputError(f"Give the start with --initial, such as --initial {model.compartments[0]}=990.")
+        return start
+
+
+@dataclasses.dataclass(frozen=True)
+class Observing:
+    """The options that tie a model to the columns of a file."""
+
+    observe: Annotated[
+        list[str],
+        typer.Option(
+            metavar="WHAT=COLUMN",
+            help="What a column measures: I=active, I+Q=active, a flow's new counts infection=new, "
+            "or its running total infection:cumulative=total. Repeat for several series.",
+        ),
+    ]
+    population: Annotated[
+        str | None,
+        typer.Option(
+            metavar="N|COLUMN|FILE", help="The population: a number, a column, or a file by region."
+        ),
+    ] = None
+    fraction: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[COLUMN=]SHARE", help="The share that is reported. With fit, LOW:HIGH estimates it."
+        ),
+    ] = None
+    delay: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[COLUMN=]DAYS", help="The mean reporting delay. With fit, LOW:HIGH estimates it."
+        ),
+    ] = None
+    weekday: Annotated[bool, typer.Option("--weekday", help="Allow for day-of-week reporting effects.")] = (
+        False
+    )
+
+    def series(self) -> "dict[str, Series]":
+        """The `observe` argument."""
+        from ..core.observation import Series
+
+        columns = assignments(self.observe, "--observe", lambda text, _: text)
+        effects: dict[str, dict[str, Any]] = {column: {} for column in columns.values()}
+        for effect, texts in (("fraction", self.fraction), ("delay", self.delay)):
+            for text in texts or ():
+                column, _, value = text.rpartition("=")
+                if column and column not in effects:
+                    raise unknown_name("observed column", column, effects, f"--{effect}")
+                for each in [column] if column else effects:
+                    effects[each][effect] = number_or_interval(value, f"--{effect}")
+        return {
+            what.removesuffix(":cumulative"): Series(
+                column, cumulative=what.endswith(":cumulative"), weekday=self.weekday, **effects[column]
+            )
+            for what, column in columns.items()
+        }
+
+    def people(self) -> float | str | None:
+        """The `population` argument: a number, or else the name of a column or file."""
+        try:
+            return None if self.population is None else float(self.population)
+        except ValueError:
+            return self.population
+
+    def columns(self) -> list[str]:
+        """The columns to read from the file."""
+        people = self.people()
+        extra = [people] if isinstance(people, str) and not Path(people).is_file() else []
+        return list(dict.fromkeys([series.column for series in self.series().values()] + extra))

@@ -1,0 +1,117 @@
+"""What a command leaves behind: files in its output folder, and lines in the terminal."""
+
+import contextlib
+import dataclasses
+import io
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..core.errors import InputError
+from ..core.text import cell_text, csv_text
+from .invocation import command_line
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclasses.dataclass(frozen=True)
+class Destination:
+    """The options that say where results go."""
+
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Folder for the results. By default, a new one named jaxepi-COMMAND."
+        ),
+    ] = None
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace earlier results in that folder.")
+    ] = False
+
+    def open(self, command: str, files: Sequence[str]) -> "Folder":
+        """Claim the folder before any work is done. `files` names all that the command may write."""
+        path, number = self.out or Path(f"jaxepi-{command}"), 1
+        while self.out is None and not self.overwrite and path.exists():
+            number += 1
+            path = Path(f"jaxepi-{command}-{number}")
+        if any(each.exists() and not each.is_dir() for each in (path, *path.parents)):
+            raise InputError(f"{path} cannot be a folder: a file is in the way. Choose another --out.")
+        taken = [name for name in files if (path / name).exists()]
+        if taken and not self.overwrite:
+            raise InputError(
+                f"{path} already holds {', '.join(taken)}. Choose another --out, or add --overwrite."
+            )
+        return Folder(path, tuple(files))
+
+
+@dataclasses.dataclass
+class Folder:
+    """An output folder. It remembers its tables and pictures, for the report."""
+
+    path: Path
+    claimed: tuple[str, ...]
+    tables: "dict[str, pd.DataFrame]" = dataclasses.field(default_factory=dict)
+    pictures: dict[str, bytes] = dataclasses.field(default_factory=dict)
+    written: list[str] = dataclasses.field(default_factory=list)
+
+    def file(self, name: str) -> Path:
+        """The path of a claimed file, which the caller is about to write."""
+        assert name in self.claimed, f"{name} was not claimed, so it may hold the user's work"
+        self.written.append(name)
+        return self.path / name
+
+    def write(self, name: str, content: str | bytes) -> None:
+        from ..core.storage import atomic
+
+        with atomic(self.file(name)) as partial:
+            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+
+    def table(self, name: str, frame: "pd.DataFrame") -> None:
+        self.tables[name] = frame
+        self.write(name, csv_text(frame))
+
+    def figure(self, name: str, figure: "Figure", caption: str) -> None:
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="png", dpi=110)
+        self.pictures[caption] = buffer.getvalue()
+        self.write(name, buffer.getvalue())
+
+    def report(self, title: str, findings: Sequence[str], cautions: Sequence[str]) -> None:
+        """Write report.html, with every table and figure so far."""
+        from ..report.html import html_report
+
+        self.write(
+            "report.html", html_report(title, findings, cautions, self.pictures, self.tables, command_line())
+        )
+
+    def close(self) -> None:
+        """Say what was written, and what an earlier run left that could be taken for this one's."""
+        print(f"Wrote {', '.join(self.written)} in {self.path}")
+        stale = [name for name in self.claimed if name not in self.written and (self.path / name).exists()]
+        if stale:
+            print(f"Left from an earlier run: {', '.join(stale)}")
+
+
+def print_table(frame: "pd.DataFrame", *, title: str | None = None, rows: int = 20) -> None:
+    """Print the first `rows` rows. Nothing in a cell is read as markup, and no number is cut short."""
+    if title:
+        print(f"\n{title}")
+    print(frame.head(rows).astype(object).map(cell_text).to_string(index=False))
+    if len(frame) > rows:
+        print(f"... and {len(frame) - rows:,} more rows")
+
+
+@contextlib.contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal's stderr, and the callback `(done, total)` that moves it. It pulses until then."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

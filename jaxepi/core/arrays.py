@@ -1,0 +1,56 @@
+"""Checking numbers as they come in, whether they are concrete or traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .errors import InputError
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by `jit`, `vmap` or `grad`, so that it cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(value: Any, what: str) -> Float[Array, "..."]:
+    """`value` as an array of the default float type. Concrete values must be finite."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        numbers = None if isinstance(value, str | None) else np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        numbers = None
+    if numbers is None:
+        raise InputError(f"{what} must be a number or an array of numbers, not {value!r}.")
+    if not np.isfinite(numbers).all():
+        raise InputError(f"{what} must be finite, but it holds {numbers[~np.isfinite(numbers)].flat[0]}.")
+    # Left concrete inside `jit`, so that constants are still checked there.
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(numbers)
+
+
+def as_times(times: Any, what: str = "times") -> Float[Array, " times"]:
+    """`times` as a non-empty, strictly increasing vector."""
+    vector = as_floats(times, what)
+    if vector.ndim != 1 or vector.size == 0:
+        raise InputError(f"{what} must be a list of days such as range(101), not of shape {vector.shape}.")
+    if not is_traced(vector) and (np.diff(np.asarray(vector)) <= 0).any():
+        raise InputError(f"{what} must be strictly increasing. Sort them and drop repeats.")
+    return vector
+
+
+def require_count(value: Any, what: str, least: int = 1) -> int:
+    """`value` as a whole number that is at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{what} must be a whole number, at least {least}, not {value!r}.")
+    return int(value)
+
+
+def require_positive(value: Any, what: str) -> float:
+    """`value` as a finite number above zero."""
+    if not isinstance(value, int | float | np.number | np.ndarray | jax.Array) or not 0 < value < np.inf:
+        raise InputError(f"{what} must be a number above zero, not {value!r}.")
+    return float(value)

@@ -1,0 +1,87 @@
+"""Compiling for speed on a CPU.
+
+XLA runs each fused operation of a loop as a separate task, which costs more than the arithmetic of a small
+model. Marking the loop as a "small call" makes XLA emit it as one function, several times faster. Not every
+operation can be emitted so, and compiler options can be given only to the outermost `jit`. So the mark takes
+effect only inside `compiled`, which compiles again without it if XLA refuses.
+"""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import equinox as eqx
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from .arrays import is_traced
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_TUNED = jax.make_user_context(False)
+# The second option keeps sums and products out of a library that a small call cannot reach.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def single_kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """Emit `function`, a loop over small arrays, as one CPU kernel when it runs inside `compiled`.
+
+    Wrap it around any `vmap` or `grad`, not inside. Keep LAPACK, FFTs, sorts and scatters out of it.
+    """
+
+    def marked(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not _TUNED.value:
+            return function(*args, **kwargs)
+        with _TUNED(False):  # Kernels do not nest.
+            result = jax.jit(lambda: function(*args, **kwargs))()
+        return cast(R, set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false"))
+
+    return marked
+
+
+def compiled(function: Callable[P, R]) -> Callable[P, R]:
+    """`jit` with arrays traced and all else static, tuned for the CPU when it is the outermost one.
+
+    `function` must return arrays only. Threads can run it at the same time, and it compiles once.
+    """
+
+    @functools.wraps(function)
+    def rebuilt(static: Any, arrays: list[Any]) -> R:
+        tree, others = static
+        leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
+        args, kwargs = jax.tree.unflatten(tree, leaves)
+        return function(*args, **kwargs)
+
+    del rebuilt.__wrapped__  # `jit` must see this signature, not the wrapped one.
+    plain = jax.jit(rebuilt, static_argnums=0)
+    tuned = jax.jit(rebuilt, static_argnums=0, compiler_options=_CPU_OPTIONS)
+    accepted: dict[int, bool] = {}
+    lock = threading.Lock()
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        leaves, tree = jax.tree.flatten((args, kwargs))
+        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        static = (
+            tree,
+            tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)),
+        )
+        # Under an outer `jit` even a constant is traced.
+        if is_traced((arrays, jax.device_put(0))) or jax.default_backend() != "cpu":
+            return plain(static, arrays)
+        key = hash((static, tuple((array.shape, array.dtype) for array in arrays if array is not None)))
+        if key not in accepted:
+            with lock:
+                if key not in accepted:
+                    try:
+                        with _TUNED(True):
+                            tuned.lower(static, arrays).compile()
+                        accepted[key] = True
+                    except jax.errors.JaxRuntimeError:
+                        accepted[key] = False
+        with _TUNED(accepted[key]):
+            return (tuned if accepted[key] else plain)(static, arrays)
+
+    return call

@@ -1,0 +1,158 @@
+"""`Model` and `Flow`: all that a user declares."""
+
+import abc
+import contextlib
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .arrays import is_traced
+from .errors import InputError, require_names, unknown_name
+from .parameters import checked_value, declared, schedules_of, with_values
+from .state import State
+
+
+class Flow(eqx.Module):
+    """People moving from `source` to `target` at `rate` people a day.
+
+    A source of `None` is a birth and a target of `None` is a death. Between array-valued compartments the
+    rate has their shape, and each group flows to the same group.
+    """
+
+    source: str | None = eqx.field(static=True)
+    target: str | None = eqx.field(static=True)
+    rate: Any
+
+
+_SOUND: set[type] = set()
+
+
+class Model(eqx.Module):
+    """An epidemic model. Subclass it, declare fields with `parameter`, and write `flows`.
+
+    Attributes:
+        compartments: The names of the compartments, in order.
+        infected: Those that hold infected people. Flows into them from the others are new infections.
+        deaths: Optionally, the names of the flows that are deaths from the disease.
+    """
+
+    compartments: ClassVar[tuple[str, ...]] = ()
+    infected: ClassVar[tuple[str, ...]] = ()
+    deaths: ClassVar[tuple[str, ...]] = ()
+
+    @abc.abstractmethod
+    def flows(self, t: Float[ArrayLike, ""], x: State) -> Mapping[str, Flow]:
+        """The named flows at time `t` and state `x`. Here a scheduled parameter is its value at `t`."""
+
+    def replace(self, **values: Any) -> Self:
+        """A copy with some parameters replaced by numbers, arrays or functions of time."""
+        require_names("parameter", values, declared(self), type(self).__name__)
+        return with_values(self, {name: checked_value(self, name, value) for name, value in values.items()})
+
+    def at(self, t: Float[ArrayLike, ""]) -> Self:
+        """A copy with every schedule replaced by its value at time `t`."""
+        schedules = schedules_of(self)
+        return with_values(self, {name: each(t) for name, each in schedules.items()}) if schedules else self
+
+    def __new__(cls, *args: Any, **values: Any) -> Self:
+        arguments = inspect.signature(cls.__init__).parameters
+        if not any(each.kind is each.VAR_KEYWORD for each in arguments.values()):
+            require_names("parameter", values, list(arguments)[1:], cls.__name__)
+        return super().__new__(cls)
+
+    def __check_init__(self) -> None:
+        for name in declared(self):
+            object.__setattr__(self, name, checked_value(self, name, getattr(self, name)))
+        if type(self) not in _SOUND:
+            _check_names(self)
+            # A model over groups may not accept this state of scalars. It is checked at its first use.
+            with contextlib.suppress(_Unevaluable):
+                flow_shapes(self, dict.fromkeys(self.compartments, ()))
+            _SOUND.add(type(self))
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            if not eqx.is_array(value) or is_traced(value):
+                return type(value).__name__ if callable(value) else repr(value)
+            return f"{float(value):.6g}" if value.ndim == 0 else f"<array {value.shape}>"
+
+        fields = (f"{field.name}={show(getattr(self, field.name))}" for field in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+class _Unevaluable(InputError):
+    """`flows` raised on a state of these shapes."""
+
+
+def require_model(model: Any) -> None:
+    """Refuse anything but an instance of a model."""
+    if isinstance(model, type) and issubclass(model, Model):
+        raise InputError(f"Pass a model, not its class: write {model.__name__}() with the brackets.")
+    if not isinstance(model, Model):
+        raise InputError(f"The model must be a jaxepi Model such as models.SIR(), not {model!r}.")
+
+
+def _check_names(model: Model) -> None:
+    kind = type(model).__name__
+    for attribute in ("compartments", "infected", "deaths"):
+        names = getattr(model, attribute)
+        if not isinstance(names, tuple | list) or not all(isinstance(name, str) for name in names):
+            raise InputError(f'{kind}.{attribute} must be a tuple of names such as ("I",), not {names!r}.')
+        if len(set(names)) < len(names):
+            raise InputError(f"{kind}.{attribute} lists {max(names, key=names.count)!r} twice. Remove one.")
+    if not model.compartments:
+        raise InputError(f'{kind} has no compartments. Declare them: compartments = ("S", "I", "R").')
+    require_names("compartment", model.infected, model.compartments, f"{kind}.infected")
+    for name in dir(type(model)):
+        if isinstance(inspect.getattr_static(type(model), name, None), dataclasses.Field):
+            raise InputError(f"{kind}.{name} lacks an annotation. Write `{name}: float = parameter(...)`.")
+
+
+def flow_shapes(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Flow]:
+    """The flows on a state of these shapes, with their names checked and only the shapes of their rates."""
+    where = f"{type(model).__name__}.flows"
+    found: dict[str, Flow] = {}
+
+    def evaluate() -> None:
+        t, x = jnp.zeros(()), State({name: jnp.ones(shape) for name, shape in shapes.items()})
+        flows = model.at(t).flows(t, x)
+        if not isinstance(flows, Mapping) or not flows:
+            raise InputError(f'{where} must return a dict such as {{"recovery": Flow("I", "R", rate)}}.')
+        for name, flow in flows.items():
+            if not isinstance(flow, Flow) or not eqx.is_array_like(flow.rate):
+                raise InputError(f"{name!r} in {where} must be a Flow(source, target, numeric rate).")
+            found[name] = Flow(flow.source, flow.target, jax.ShapeDtypeStruct(np.shape(flow.rate), float))
+
+    try:
+        jax.eval_shape(evaluate)
+    except InputError as error:
+        raise InputError(str(error) if where in str(error) else f"In {where}: {error}") from None
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise InputError(
+            f"{where} or a schedule uses `if`, `math` or NumPy on a traced value. Use jax.numpy: jnp.where."
+        ) from error
+    except (AttributeError, NameError) as error:
+        if isinstance(getattr(error, "obj", None), Model):
+            raise unknown_name("parameter", error.name, declared(model), where) from None
+        raise InputError(f"{where} failed: {error}.") from error
+    except (TypeError, ValueError, IndexError) as error:
+        raise _Unevaluable(
+            f"{where} failed on compartments of shapes {dict(shapes)}: {str(error).splitlines()[0]} "
+            "Check the shapes of the initial state and of the parameters."
+        ) from error
+    for name, flow in found.items():
+        ends = [end for end in (flow.source, flow.target) if end is not None]
+        require_names("compartment", ends, model.compartments, f"flow {name!r} of {where}")
+        if flow.source == flow.target:
+            raise InputError(f"Flow {name!r} of {where} goes from {flow.source!r} to itself. Change one end.")
+        if name in model.compartments:
+            raise InputError(f"Flow {name!r} of {where} has the name of a compartment. Rename the flow.")
+    require_names("flow", model.deaths, found, f"{type(model).__name__}.deaths")
+    return found

@@ -1,0 +1,146 @@
+"""The one Optax loop: evaluate, let the optimizer move, project onto the bounds, test for convergence.
+
+The optimizer's `update` gets the extra arguments `value`, `grad` and `value_fn`, as Optax's own line searches
+expect, and `curvature`, `lower`, `upper` and `tolerance`. There is one evaluation a step, so an optimizer that
+rejects a trial keeps its last good point in its state and moves from there. One whose state has a field
+`converged` decides for itself when to stop.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+RUNNING, CONVERGED, MAX_STEPS, FAILED = range(4)
+PATIENCE = 25
+
+
+class Evaluation(NamedTuple):
+    """An objective at a point. `curvature` is a positive semi-definite stand-in for its Hessian."""
+
+    value: Float[Array, ""]
+    gradient: Float[Array, " n"]
+    curvature: Any = None
+
+
+class Search(NamedTuple):
+    """A minimisation under way: the best point so far, and the point to evaluate next."""
+
+    point: Float[Array, " n"]
+    value: Float[Array, ""]
+    trial: Float[Array, " n"]
+    optimizer_state: Any
+    steps: Int[Array, ""]
+    quiet: Int[Array, ""]
+    status: Int[Array, ""]
+
+
+def begin(optimizer: optax.GradientTransformation, start: Float[Array, " n"]) -> Search:
+    """A search that has evaluated nothing yet."""
+    zero = jnp.zeros((), jnp.int32)
+    return Search(start, jnp.full((), jnp.inf), start, optimizer.init(start), zero, zero, zero + RUNNING)
+
+
+def proceed(
+    optimizer: optax.GradientTransformation,
+    search: Search,
+    found: Evaluation,
+    evaluate: Callable[[Float[Array, " n"]], Evaluation],
+    lower: Float[Array, " n"],
+    upper: Float[Array, " n"],
+    tolerance: Float[ArrayLike, ""],
+    max_steps: Int[ArrayLike, ""],
+) -> Search:
+    """One step, given what was `found` at `search.trial`. Only line searches call `evaluate` again."""
+    finite = jnp.isfinite(found.value + jnp.sum(found.gradient))
+    value = jnp.where(finite, found.value, jnp.inf)
+    gradient = jnp.where(finite, projected(found.gradient, search.trial, lower, upper), 0)
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient,
+        search.optimizer_state,
+        search.trial,
+        value=value,
+        grad=jnp.where(finite, found.gradient, 0),
+        value_fn=_value_function(evaluate, lower, upper),
+        curvature=found.curvature,
+        lower=lower,
+        upper=upper,
+        tolerance=tolerance,
+    )
+    still = jnp.abs(value - search.value) <= tolerance * jnp.abs(value)
+    quiet = jnp.where(finite & still, search.quiet + 1, 0)
+    converged = optax.tree_utils.tree_get(state, "converged", default=quiet >= PATIENCE)
+    better, steps = value < search.value, search.steps + 1
+    best = jnp.where(better, value, search.value)
+    status = jnp.where(converged, CONVERGED, jnp.where(steps >= max_steps, MAX_STEPS, RUNNING))
+    return Search(
+        jnp.where(better, search.trial, search.point),
+        best,
+        _onto_bounds(search.trial + jnp.asarray(updates), lower, upper),
+        state,
+        steps,
+        quiet,
+        jnp.where(jnp.isfinite(best), status, FAILED).astype(jnp.int32),
+    )
+
+
+def minimise(
+    evaluate: Callable[[Float[Array, " n"]], Evaluation],
+    start: Float[Array, " n"],
+    lower: Float[Array, " n"],
+    upper: Float[Array, " n"],
+    optimizer: optax.GradientTransformation,
+    *,
+    tolerance: Float[ArrayLike, ""],
+    max_steps: int,
+    record: Callable[[Search], Array] = lambda search: search.value,
+) -> tuple[Search, Float[Array, "max_steps ..."]]:
+    """Minimise one objective within bounds. Also gives `record` after each step, and NaN after the last."""
+
+    def step(carry: tuple[Search, Array]) -> tuple[Search, Array]:
+        search, history = carry
+        after = proceed(
+            optimizer, search, evaluate(search.trial), evaluate, lower, upper, tolerance, max_steps
+        )
+        return after, jax.lax.dynamic_update_index_in_dim(history, record(after), search.steps, 0)
+
+    first = begin(optimizer, jnp.clip(start, lower, upper))
+    history = jnp.full((max_steps, *jnp.shape(record(first))), jnp.nan)
+    return jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, step, (first, history))
+
+
+def blocked(gradient: Array, point: Array, lower: Array, upper: Array) -> Bool[Array, " n"]:
+    """The active set: the variables on a bound that descent would push beyond it."""
+    return ((point <= lower) & (gradient >= 0)) | ((point >= upper) & (gradient <= 0))
+
+
+def projected(gradient: Array, point: Array, lower: Array, upper: Array) -> Float[Array, " n"]:
+    """The gradient with the active set zeroed. It vanishes at a bounded minimum."""
+    return jnp.where(blocked(gradient, point, lower, upper), 0, gradient)
+
+
+def _onto_bounds(point: Array, lower: Array, upper: Array) -> Float[Array, " n"]:
+    # Adding an update to a point rounds, so a step aimed at a bound may stop a hair short of it.
+    hair = 8 * jnp.finfo(point.dtype).eps * (1 + jnp.abs(point))
+    return jnp.where(point <= lower + hair, lower, jnp.where(point >= upper - hair, upper, point))
+
+
+def _value_function(
+    evaluate: Callable[[Array], Evaluation], lower: Array, upper: Array
+) -> Callable[..., Array]:
+    """The objective at the projected point, differentiable in reverse mode however `evaluate` works."""
+
+    @jax.custom_jvp
+    def value(point: Array) -> Array:
+        return evaluate(jnp.clip(point, lower, upper)).value
+
+    @value.defjvp
+    def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        (point,), found = primals, evaluate(jnp.clip(primals[0], lower, upper))
+        return found.value, jnp.where((point < lower) | (point > upper), 0, found.gradient) @ tangents[0]
+
+    # Optax's line searches insist that the function accept every extra argument.
+    return lambda point, curvature=None, lower=None, upper=None, tolerance=None: value(point)

@@ -1,0 +1,1 @@
+from .trajectories import plot_trajectory as plot_trajectory
