@@ -1,0 +1,172 @@
+"""Reproduction numbers by the next-generation matrix (van den Driessche and Watmough, 2002)."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..core.arrays import is_traced
+from ..core.equations import balance, flows_at, initial_state, structure
+from ..core.errors import InputError, JaxepiWarning, SolveError
+from ..core.model import Model, require_model
+from ..core.state import State
+from .disease_free import disease_free_state as disease_free_state
+from .disease_free import settle
+from .layout import new_infections, susceptible, without_infection
+
+
+def r0(model: Model, disease_free: Mapping[str, Any] | None = None) -> Float[Array, ""]:
+    """The basic reproduction number. This works under `jit`, `vmap` and `grad`.
+
+    It is taken at the state that the population settles in without infection, with schedules read at time 0.
+    Where it is undefined this raises an error, or gives NaN under a transformation.
+
+    Args:
+        model: The model.
+        disease_free: The population without infection, such as `{"S": 1e4}`. It supplies what births and
+            deaths leave open, and the shapes of compartments that hold groups. It is needed only where the
+            answer depends on it.
+    """
+    guess, given = starting_guess(model, disease_free)
+    value, depends, at_guess = _r0(model, guess)
+    if is_traced(value):
+        return value if given else value * jnp.where(depends, jnp.nan, 1)
+    kind = type(model).__name__
+    if depends and not given:
+        example = ", ".join(f'"{name}": 1e4' for name in susceptible(model, guess))
+        raise InputError(
+            f"R0 of {kind} depends on how many people are susceptible, and its births and deaths do not "
+            "settle that: the population is closed, grows or shrinks for ever, or is vaccinated until none "
+            f"are left. Give the population without infection, such as disease_free={{{example}}}."
+        )
+    if np.isnan(value):
+        raise SolveError(
+            f"R0 of {kind} is undefined. Check that infected people leave every infected compartment, and "
+            "that no rate divides by a population that is empty in the disease-free state."
+        )
+    if given and abs(float(at_guess) - float(value)) > 1e-3 * float(value):
+        warnings.warn(
+            f"disease_free is not an equilibrium of {kind}, so R0 is taken where the flows carry it. At the "
+            f"state as given, analysis.reproduction_number is {float(at_guess):.6g}.",
+            JaxepiWarning,
+            stacklevel=2,
+        )
+    return value
+
+
+def starting_guess(model: Model, disease_free: Mapping[str, Any] | None) -> tuple[State, bool]:
+    """The state from which to seek the disease-free one, and whether the user gave it."""
+    require_model(model)
+    if disease_free is not None:
+        guess = initial_state(model, disease_free)
+        if not is_traced(guess) and not any(np.any(guess[n]) for n in guess if n not in model.infected):
+            raise InputError('disease_free holds no uninfected people. Give some, such as {"S": 1e4}.')
+    else:
+        try:
+            guess = initial_state(
+                model, dict.fromkeys(susceptible(model, dict.fromkeys(model.compartments, 1)), 1)
+            )
+        except InputError as error:
+            raise InputError(
+                f"{type(model).__name__} seems to hold groups. Give the size of each, such as "
+                'disease_free={"S": [400, 600]}. For a batch of parameter values, use jax.vmap.'
+            ) from error
+    new_infections(model, guess)
+    return guess, disease_free is not None
+
+
+def basic_number(model: Model, guess: State) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """R0 at the disease-free state reached from `guess`, and whether another guess would change it."""
+    settling = settle(model, guess)
+    value, change = jax.jvp(lambda x: reproduction_number(model, x), (settling.state,), (settling.slack,))
+    return value, jnp.abs(change) > jnp.finfo(value.dtype).eps ** 0.5 * jnp.abs(value)
+
+
+@eqx.filter_jit
+def _r0(model: Model, guess: State) -> tuple[Array, Array, Array]:
+    return *basic_number(model, guess), reproduction_number(model, guess)
+
+
+def reproduction_number(
+    model: Model, x: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
+) -> Float[Array, ""]:
+    """How many people one case infects in the population `x`. Works under `jit`, `vmap` and `grad`.
+
+    It is infinite or NaN where it is undefined, as when infectious people never leave.
+
+    Args:
+        model: The model.
+        x: A value for every compartment. The infected ones are set to zero.
+        t: The time at which schedules are read.
+    """
+    return next_generation_radius(model, without_infection(model, x), t)
+
+
+def next_generation_radius(model: Model, x: State, t: Float[ArrayLike, ""]) -> Float[Array, ""]:
+    """The spectral radius of F V⁻¹ at `x` as it stands."""
+    new, transitions = linearised(model, x, t)
+    flows = structure(model, x)
+    targets = {flows[name].target for name in new_infections(model, x)}
+    # Only the compartments in which an infection begins have rows in F. Usually that leaves one number.
+    first = np.flatnonzero(
+        np.repeat([n in targets for n in model.infected], [x[n].size for n in model.infected])
+    )
+    # A compartment that nobody leaves makes V singular, but is harmless if it infects nobody.
+    dead_end = jnp.all((new == 0) & (transitions == 0), axis=0)
+    transitions += jnp.diag(dead_end.astype(transitions.dtype))
+    if len(transitions) == 1:
+        return new[0, 0] / jnp.abs(transitions[0, 0])
+    stays = jnp.linalg.solve(transitions, np.eye(len(transitions), dtype=transitions.dtype)[:, first])
+    matrix = new[first] @ stays
+    return matrix[0, 0] if len(first) == 1 else _spectral_radius(matrix)
+
+
+def linearised(model: Model, x: State, t: Float[ArrayLike, ""]) -> tuple[Array, Array]:
+    """F and V: how new infections, and net departures, change with the infected compartments."""
+    infections = new_infections(model, x)
+    infected = State({name: x[name] for name in model.infected})
+    y, unflatten = ravel_pytree(infected)
+
+    def parts(y: Array) -> tuple[Array, Array]:
+        flows = flows_at(model, t, State({**x, **unflatten(y)}))
+        new = {name: flow for name, flow in flows.items() if name in infections}
+        others = {name: flow for name, flow in flows.items() if name not in infections}
+        return ravel_pytree(balance(new, infected))[0], -ravel_pytree(balance(others, infected))[0]
+
+    return jax.jacfwd(parts)(y)
+
+
+def _perron_projector(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The outer product of a non-negative matrix's right and left Perron vectors, with trace 1.
+
+    Repeated squaring needs no LAPACK, so it batches well and runs on any device.
+    """
+    # The shift breaks the tie between R and -R that alternating hosts and vectors cause.
+    shift = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.sum(matrix * matrix.T))))
+    shift = jnp.where(shift > 0, shift, jax.lax.stop_gradient(jnp.max(matrix)))
+    power = matrix / jnp.where(shift > 0, shift, 1) + jnp.eye(len(matrix))
+
+    def square(_: Any, power: Array) -> Array:
+        power = jnp.matmul(power, power, precision="highest")
+        return power / jnp.sum(jnp.abs(power))
+
+    power = jax.lax.fori_loop(0, jnp.finfo(matrix.dtype).nmant - 6, square, power)
+    return power / jnp.trace(power)
+
+
+@jax.custom_jvp
+def _spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    return jnp.sum(matrix * _perron_projector(matrix).T)
+
+
+@_spectral_radius.defjvp
+def _spectral_radius_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Unlike the derivative of `eig`, this holds when other eigenvalues coincide.
+    weights = _perron_projector(primals[0]).T
+    return jnp.sum(primals[0] * weights), jnp.sum(tangents[0] * weights)
