@@ -11,7 +11,7 @@ from .memory import Scalar, gamma, l1_gain, l1_memory, power_memory
 
 Field = Callable[[Any, PyTree], PyTree]
 Method = Literal["trapezoid", "l1"]
-# A scheme is its first carry, whose first item is the state, and the function from (index, carry) to the next.
+# A scheme is a first carry, whose first item is the state, and a function from (index, carry) to the next.
 Scheme = tuple[tuple[Any, ...], Callable[[Any, tuple[Any, ...]], tuple[Any, ...]]]
 
 
