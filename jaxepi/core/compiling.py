@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from .arrays import is_traced
@@ -35,10 +36,36 @@ def single_kernel(function: Callable[P, R]) -> Callable[P, R]:
         if not _TUNED.value:
             return function(*args, **kwargs)
         with _TUNED(False):  # Kernels do not nest.
-            result = jax.jit(lambda: function(*args, **kwargs))()
-        return cast(R, set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false"))
+            closed, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+            inputs = [each for each in closed.consts if _is_input(each)]
+
+            def kernel(inputs: list[Any]) -> list[Any]:
+                given = iter(inputs)
+                consts = [next(given) if _is_input(each) else _constant(each) for each in closed.consts]
+                return _depending_on(inputs, jax.core.eval_jaxpr(closed.jaxpr, consts))
+
+            results = set_xla_metadata(jax.jit(kernel)(inputs), xla_cpu_small_call="true", inlineable="false")
+        return cast(R, jax.tree.unflatten(jax.tree.structure(shapes), results))
 
     return marked
+
+
+def _is_input(value: Any) -> bool:
+    return is_traced(value) and value.size > 0
+
+
+def _constant(value: Any) -> Any:
+    return jnp.zeros_like(value) if is_traced(value) else value
+
+
+def _depending_on(inputs: list[Any], results: list[Any]) -> list[Any]:
+    """`results` unchanged, but made to look as if each used every input.
+
+    XLA aborts the process on a small call with an input that it has found to be unused (JAX 0.10).
+    """
+    raw = [jax.random.key_data(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else x for x in inputs]
+    never = sum((jnp.ravel(x)[0] != 0).astype(jnp.int32) for x in raw) == len(raw) + 1
+    return [jnp.where(never, jnp.zeros_like(result), result) for result in results]
 
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
