@@ -1,0 +1,16 @@
+"""Optimal control: plans by gradients or by the forward-backward sweep, scenarios, and the papers' problems."""
+
+from .papers import PAPER_PROBLEMS, paper_problem
+from .plan import Plan
+from .scenarios import Comparison, frontier, scenarios
+from .solve import optimal_control
+
+__all__ = [
+    "PAPER_PROBLEMS",
+    "Comparison",
+    "Plan",
+    "frontier",
+    "optimal_control",
+    "paper_problem",
+    "scenarios",
+]

@@ -1,0 +1,71 @@
+"""Caps and budgets: how far a plan exceeds them, and the augmented Lagrangian that prices the excess."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .problem import Layout, Problem, unpacked
+
+
+class Prices(NamedTuple):
+    """A multiplier for each constraint, and the weight on squared excess. A weight of 0 lifts every limit."""
+
+    multipliers: Any
+    weight: Any
+
+
+def terms(cap: str) -> list[str]:
+    """The compartments or flows that a cap such as `"I+Q"` adds up."""
+    return [name.strip() for name in cap.split("+")]
+
+
+def capped_flows(layout: Layout) -> list[str]:
+    """The cumulative flows that caps need."""
+    named = {name for cap, _ in layout.caps for name in terms(cap)}
+    return [name for name, _ in layout.flows if name in named]
+
+
+def amounts(
+    layout: Layout, states: Mapping[str, Any], flows: Mapping[str, Any], controls: Any, spans: Any
+) -> list[Any]:
+    """What each cap and then each budget measures, in NumPy or in JAX. Its last axes have the limit's shape."""
+
+    def gathered(values: Any, leading: int, shape: tuple[int, ...]) -> Any:
+        return values if shape else values.reshape(*values.shape[:leading], -1).sum(-1)
+
+    found, leading = [], 2 if layout.sets else 1
+    for cap, shape in layout.caps:
+        names = terms(cap)
+        total: Any = sum(gathered((states if n in states else flows)[n], leading, shape) for n in names)
+        # A cumulative flow only grows, so its last value stands for all.
+        found.append(total if any(name in states for name in names) else total[-1:])
+    used = unpacked(layout.controls, spans @ controls)
+    return found + [gathered(used[name], 0, shape) for name, shape in layout.budgets]
+
+
+def excess(
+    problem: Problem, states: Mapping[str, Array], flows: Mapping[str, Array], controls: Array
+) -> Float[Array, " constraints"]:
+    """Each constraint's excess as a share of its limit, given the course at the ends of the pieces."""
+    layout, grid = problem.layout, problem.grid
+    spans = grid.by_interval(jnp.diff(grid.times))
+    found = amounts(layout, states, flows, controls * problem.box[2], spans)
+    return jnp.concatenate(
+        [(amount / limit - 1).ravel() for amount, limit in zip(found, limits_of(problem), strict=True)]
+    )
+
+
+def limits_of(problem: Problem) -> list[Any]:
+    """The caps and then the budgets."""
+    # A cap on a flow and a budget on a control may share a name.
+    shapes = [shape for _, shape in problem.layout.caps + problem.layout.budgets]
+    return list(unpacked(tuple((str(i), shape) for i, shape in enumerate(shapes)), problem.limits).values())
+
+
+def penalty(over: Float[Array, " constraints"], prices: Prices) -> Float[Array, ""]:
+    """The Powell-Hestenes-Rockafellar term for inequalities. It vanishes once the multipliers are right."""
+    floor = -prices.multipliers / jnp.where(prices.weight > 0, prices.weight, 1)
+    felt = jnp.maximum(over, floor)
+    return felt @ (prices.multipliers + prices.weight / 2 * felt)

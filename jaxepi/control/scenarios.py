@@ -1,0 +1,172 @@
+"""Many plans side by side: every subset of the controls, or a range of weights."""
+
+import dataclasses
+import inspect
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core.devices import map_blocks
+from ..core.errors import InputError, JaxepiWarning, require_names, unknown_name
+from ..core.model import Model
+from .plan import Plan
+from .posing import Posed, finite_numbers, pose
+from .problem import unpacked
+from .search import search
+from .solve import as_plan, choose_method, optimal_control
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_CONTROLS = 10
+_SEARCH_OPTIONS = ("method", "relaxation", "optimizer", "tolerance", "max_steps")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Mapping[Any, Plan]):
+    """Plans by scenario, such as `"masks+treatment"` and `"none"`, or by weight.
+
+    Attributes:
+        plans: The plans, which are also this mapping's items.
+        part: For a frontier, the part of the cost that the weights multiply.
+    """
+
+    plans: dict[Any, Plan]
+    part: str | None = None
+
+    def __getitem__(self, key: Any) -> Plan:
+        if key not in self.plans:
+            raise unknown_name("scenario" if self.part is None else "weight", key, self.plans)
+        return self.plans[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.plans)
+
+    def __len__(self) -> int:
+        return len(self.plans)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each plan: its `scenario` or `weight`, `status`, `cost`, each part as `cost_NAME`, and outcomes.
+
+        A frontier's weighted part is shown before weighting, so that its rows can be compared.
+        """
+        import pandas as pd
+
+        rows = []
+        for key, plan in self.plans.items():
+            parts = {f"cost_{n}": value / key if n == self.part else value for n, value in plan.parts.items()}
+            first = {
+                "scenario" if self.part is None else "weight": key,
+                "status": plan.status,
+                "cost": plan.cost,
+            }
+            rows.append(first | (parts if len(parts) > 1 or self.part else {}) | plan.outcomes())
+        return pd.DataFrame(rows)
+
+    def __repr__(self) -> str:
+        return self.to_frame().to_string(index=False)
+
+
+def scenarios(model: Model | Sequence[Model], initial: Any, **options: Any) -> Comparison:
+    """The best plan for every subset of the controls, from `"none"` to all of them.
+
+    A control that is left out keeps the model's own value. The subsets share one compilation and run on all cores.
+
+    Args:
+        model: As in `optimal_control`.
+        initial: As in `optimal_control`.
+        **options: The keywords of `optimal_control`.
+    """
+    problem_options, search_options = _split(model, initial, options)
+    whole = pose(**problem_options)
+    shapes = whole.problem.layout.controls
+    names = [name for name, _ in shapes]
+    if len(names) > _MOST_CONTROLS:
+        raise InputError(
+            f"{len(names)} controls have {2 ** len(names):,} subsets. Give {_MOST_CONTROLS} at most."
+        )
+    variants = {}
+    for size in range(len(names) + 1):
+        for subset in itertools.combinations(names, size):
+            box: Any = np.array(whole.problem.box)
+            for name, rows in unpacked(shapes, np.arange(box.shape[1])).items():
+                box[2, rows] = name in subset
+            variants["+".join(subset) or "none"] = whole._replace(problem=whole.problem._replace(box=box))
+    return Comparison(_solved(variants, search_options))
+
+
+def frontier(
+    model: Model | Sequence[Model],
+    initial: Any,
+    *,
+    weights: Sequence[float],
+    part: str = "effort",
+    **options: Any,
+) -> Comparison:
+    """The best plan at each of some weights on one part of the cost: what each level of effort can buy.
+
+    The weights share one compilation and run on all cores.
+
+    Args:
+        model: As in `optimal_control`.
+        initial: As in `optimal_control`.
+        weights: The positive numbers by which to multiply that part, such as `np.geomspace(0.01, 100, 9)`.
+        part: Its name. The cost must return named parts, such as `{"illness": x.I, "effort": u.masks**2}`.
+        **options: The keywords of `optimal_control`.
+    """
+    factors = finite_numbers(weights, "weights")
+    if factors.ndim != 1 or (factors <= 0).any():
+        raise InputError(
+            f"weights must be a list of numbers above zero, such as [0.1, 1, 10], not {weights!r}."
+        )
+    problem_options, search_options = _split(model, initial, options)
+    parts, cost = pose(**problem_options).problem.cost.program.parts, options["cost"]
+    if parts == ("running",):
+        raise InputError(f'A frontier needs a cost in named parts: return {{"illness": ..., "{part}": ...}}.')
+    require_names("part", [part], parts, "the cost")
+
+    def weighted(factor: float) -> Posed:
+        def scaled(t: Any, x: Any, u: Any) -> dict[str, Any]:
+            return {name: factor * value if name == part else value for name, value in cost(t, x, u).items()}
+
+        return pose(**problem_options | {"cost": scaled})
+
+    return Comparison(
+        _solved({factor: weighted(factor) for factor in factors.tolist()}, search_options), part
+    )
+
+
+def _split(model: Any, initial: Any, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments of `optimal_control`, with its defaults: those that pose the problem, and the search's."""
+    signature = inspect.signature(optimal_control)
+    require_names("option", options, signature.parameters)
+    try:
+        bound = signature.bind(model, initial, **options)
+    except TypeError as error:
+        raise InputError(f"The problem is {error}. Give the keywords of optimal_control.") from None
+    bound.apply_defaults()
+    given = dict(bound.arguments)
+    searching = {name: given.pop(name) for name in _SEARCH_OPTIONS}
+    return given, searching
+
+
+def _solved(variants: dict[Any, Posed], options: dict[str, Any]) -> dict[Any, Plan]:
+    # Each variant stops when it has converged. Under `vmap` all would wait for the slowest.
+    method = choose_method(next(iter(variants.values())), **options)
+
+    def solve(posed: Posed) -> Plan:
+        return as_plan(posed, method, search(posed.problem, posed.guess, method))
+
+    plans = dict(zip(variants, map_blocks(solve, variants.values()), strict=True))
+    # That some scenario cannot keep a cap is a finding, which the table shows. Any other status is a fault.
+    faults = [
+        f"{key} ({plan.status})"
+        for key, plan in plans.items()
+        if plan.status not in ("converged", "infeasible")
+    ]
+    if faults:
+        warnings.warn(f"These plans did not converge: {', '.join(faults)}.", JaxepiWarning, stacklevel=3)
+    return plans
