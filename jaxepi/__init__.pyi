@@ -39,6 +39,7 @@ from .filtering import backtest as backtest
 from .filtering import forecast as forecast
 from .filtering import track as track
 from .fitting import Fits as Fits
+from .fitting import Varying as Varying
 from .fitting import fit as fit
 
 __version__: str

@@ -9,6 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from .loop import blocked
 
+SMALL = 24
+
 
 class MarquardtState(NamedTuple):
     """The last accepted point with its quadratic model, and how far that model is trusted."""
@@ -79,4 +81,13 @@ def levenberg_marquardt(*, damping: float = 1e-2) -> optax.GradientTransformatio
 
 def solve_definite(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
     """Solve a positive definite system."""
-    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), vector)
+    if len(vector) > SMALL:
+        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), vector)
+
+    # Gauss-Jordan elimination, which needs no pivoting here. At this size a call to LAPACK costs more.
+    def eliminate(k: Array, rows: Array) -> Array:
+        row, column = rows[k], rows[:, k]
+        row = row / row[k]
+        return jnp.where(jnp.arange(len(rows))[:, None] == k, row, rows - column[:, None] * row)
+
+    return jax.lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]

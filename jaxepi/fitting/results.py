@@ -1,0 +1,165 @@
+"""What `fit` returns."""
+
+import dataclasses
+import functools
+import operator
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..core.errors import SolveError
+from ..core.model import Model
+from ..core.state import State
+from . import saving
+from .blocks import Arrays
+from .study import Study
+from .table import STATUSES, curves_frame, fits_frame
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class WindowFit:
+    """One window of a batch: `fits[i]`.
+
+    Attributes:
+        region: The region's name, or an empty string.
+        start: The window's first day.
+        end: Its last day.
+        status: `"converged"`, or a word that says why not.
+        rmse: The root mean squared error, in the data's units.
+        origin: The day that is time 0 for `model` and `initial`. It is `start`, or one reporting interval
+            before it when a flow is observed.
+        days: The days from `origin` to `end`.
+    """
+
+    region: str
+    start: Any
+    end: Any
+    status: str
+    rmse: float
+    origin: Any
+    days: int
+    _fits: "Fits" = dataclasses.field(repr=False)
+    _index: int = dataclasses.field(repr=False)
+
+    @property
+    def estimates(self) -> dict[str, np.ndarray]:
+        """What was estimated, named as in the table. A varying parameter gives its knots."""
+        if np.isnan(self.rmse):
+            raise SolveError(f"The window {self.start} to {self.end} has no fit: {STATUSES[self.status]}.")
+        values = self._fits._results["estimates"][self._index]
+        return {
+            each.name: values[each.where].reshape(each.shape) for each in self._fits._study.problem.unknowns
+        }
+
+    @property
+    def model(self) -> Model:
+        """The model with the fitted values, ready for `simulate`, `r0` or `optimal_control`."""
+        return self._setting[0]
+
+    @property
+    def initial(self) -> State:
+        """The fitted state at `origin`."""
+        return self._setting[1]
+
+    @functools.cached_property
+    def _setting(self) -> tuple[Model, State]:
+        study = self._fits._study
+        population = study.panel.population[study.region[self._index]]
+        return jax.device_put(study.problem.setting(self.estimates, population)[:2])
+
+    def to_frame(self) -> pd.DataFrame:
+        """The data and the fitted curve: a row for each series and day."""
+        return curves_frame(self._fits._study, self._fits._results, np.array([self._index]))
+
+
+class Fits:
+    """The fits of every region and window. `fits[i]` is the `WindowFit` of row `i` of `to_frame()`.
+
+    Attributes:
+        record: The settings, the device and the notes on the data. A loaded result also has the data's
+            SHA-256, the libraries' versions and the format version.
+    """
+
+    def __init__(self, study: Study | saving.Absent, results: Arrays, record: dict[str, Any]) -> None:
+        self._source, self._results, self.record = study, results, record
+
+    @property
+    def _study(self) -> Study:
+        if isinstance(self._source, saving.Absent):
+            raise self._source.error()
+        return self._source
+
+    @functools.cached_property
+    def _table(self) -> pd.DataFrame:
+        return fits_frame(self._study, self._results)
+
+    @property
+    def status(self) -> np.ndarray:
+        """For each window, `"converged"` or a word that says why not."""
+        return self._results["status"].copy()
+
+    @property
+    def converged(self) -> np.ndarray:
+        """Whether each window converged."""
+        return self._results["status"] == "converged"
+
+    @property
+    def rmse(self) -> np.ndarray:
+        """Each window's root mean squared error in the data's units, or NaN where there is no fit."""
+        return self._results["rmse"][:, 0].copy()
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table that `fits.csv` holds: a row for each region and window."""
+        return self._table.copy()
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Store the fits with their data and settings as an `.npz` file. An existing file is refused."""
+        saving.save(path, self._study, self._results, self._table, self.record, overwrite)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: Model | None = None) -> "Fits":
+        """Fits that `save` or the command stored.
+
+        Args:
+            path: The file.
+            model: Code is never stored. So for a model of your own, or one with a function as a schedule,
+                pass the model that was fitted. Without it the table can still be read.
+        """
+        study, results, table, record = saving.load(path, model)
+        fits = cls(study, results, record)
+        vars(fits)["_table"] = table
+        return fits
+
+    def __len__(self) -> int:
+        return len(self._results["status"])
+
+    def __getitem__(self, index: int) -> WindowFit:
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"There is no window {index}: these fits have {len(self)}, counted from 0.")
+        study, index = self._study, operator.index(index) % len(self)
+        first, last = study.first[index], study.last[index]
+        return WindowFit(
+            region=study.panel.regions[study.region[index]],
+            start=study.dates(first),
+            end=study.dates(last),
+            status=str(self._results["status"][index]),
+            rmse=float(self._results["rmse"][index, 0]),
+            origin=study.dates(first - study.lead),
+            days=int(last - first + study.lead),
+            _fits=self,
+            _index=index,
+        )
+
+    def __iter__(self) -> Iterator[WindowFit]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"Fits: {self.converged.sum():,} of {len(self):,} windows converged\n{self._table!r}"
+
+    def _repr_html_(self) -> str:
+        heading = f"<p>Fits: {self.converged.sum():,} of {len(self):,} windows converged</p>"
+        return heading + self._table.to_html(max_rows=20, float_format=lambda value: f"{value:.4g}")

@@ -1,0 +1,40 @@
+"""Sharing a batch between the processes of `jax.distributed`."""
+
+import io
+
+import jax
+import numpy as np
+
+from ..core.errors import InputError
+
+
+def join_cluster(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    """Start `jax.distributed`. What is left out is read from the environment of Slurm, MPI or Kubernetes."""
+    if processes is not None and process_id is not None and not 0 <= process_id < processes:
+        raise InputError(f"--process-id counts from 0, so it must be below --processes, not {process_id}.")
+    # JAX listens on every interface by default. A run on one machine should not be open to the network.
+    local = coordinator is not None and coordinator.startswith(("127.", "localhost:", "[::1]"))
+    try:
+        jax.distributed.initialize(
+            coordinator, processes, process_id, coordinator_bind_address=coordinator if local else None
+        )
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"Could not join a cluster ({str(error).splitlines()[0]}) Run under Slurm or MPI, or give "
+            "--coordinator HOST:PORT, --processes and --process-id."
+        ) from error
+
+
+def from_all_processes(arrays: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
+    """Every process's `arrays`, on every process. Shapes may differ, and values arrive bit for bit."""
+    from jax.experimental.multihost_utils import process_allgather
+
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **arrays)
+    message = np.frombuffer(buffer.getvalue(), np.uint8)
+    lengths = np.ravel(process_allgather(np.asarray(len(message))))
+    messages = process_allgather(np.pad(message, (0, lengths.max() - len(message))))
+    return [
+        dict(np.load(io.BytesIO(each[:length].tobytes()), allow_pickle=False))
+        for each, length in zip(np.reshape(messages, (len(lengths), -1)), lengths, strict=True)
+    ]
