@@ -1,5 +1,6 @@
 """`jaxepi data`: show what was read."""
 
+import io
 import sys
 from typing import Annotated
 
@@ -21,4 +22,9 @@ def command(
 
     Example: jaxepi data jhu_confirmed.csv --region Country/Region --only Italy --difference cases
     """
-    sys.stdout.write(csv_text(reading.read(columns)))
+    cases = reading.read(columns)
+    counts = cases.select_dtypes(float).fillna(0)
+    whole = counts.columns[((counts % 1 == 0) & (counts.abs() < 2**53)).all()]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # a console's own code page may lack a region's letters
+    sys.stdout.write(csv_text(cases.astype(dict.fromkeys(whole, "Int64"))))

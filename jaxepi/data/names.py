@@ -1,20 +1,57 @@
 """Matching the names that the user gives to those in the file, and quoting both in messages."""
 
+import datetime
 import html
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+import pandas as pd
+
 from ..core.errors import InputError, unknown_name
 
+_CONTROL = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1b\x7f\u200b\ufeff]")
 _TAG = re.compile(r"</?(?:a|b|i|p|u|br|em|div|font|span|strong|sub|sup|small|h\d)\b[^<>]*>", re.IGNORECASE)
 
 
+def cell_text(cell: object) -> str:
+    """Any cell as one line of text, without terminal codes. Whole numbers have no ".0"."""
+    if not isinstance(cell, str):
+        if cell is None or cell is pd.NA or cell != cell:
+            return ""
+        if isinstance(cell, datetime.date):
+            return cell.isoformat().removesuffix("T00:00:00")
+        cell = str(int(cell) if isinstance(cell, float) and cell % 1 == 0 else cell)
+    return unicodedata.normalize("NFC", " ".join(_CONTROL.sub("", cell).split()))
+
+
 def header_text(cell: object) -> str:
-    """A column's name without the markup and stray spaces that web exports leave in it."""
-    text = str(cell)
+    """A column's name without the markup that web exports leave in it."""
+    text = cell_text(cell)
     bare = _TAG.sub(" ", text)
-    return unicodedata.normalize("NFC", " ".join((html.unescape(bare) if bare != text else text).split()))
+    return text if bare == text else cell_text(html.unescape(bare))
+
+
+def words(name: object) -> str:
+    """A name as plain lower-case words, to recognise it by: "Año_ISO" and "anoIso" are "ano iso"."""
+    text = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))
+    bare = unicodedata.normalize("NFC", "".join(each for each in text if not unicodedata.combining(each)))
+    return " ".join(re.findall(r"[^\W_]+", bare.casefold()))
+
+
+def is_total(label: str) -> bool:
+    """Whether a label marks a sum of other rows, as "Total" and "all ages" do."""
+    opening = r"(?:grand |sub ?)?tota(?:l[es]?|al)|(?:ins)?gesamt|jumlah"
+    alone = r"sum|summe|overall|all|both|semua|todos|all (?:age|region|area|state|province|countr|sex)\w*"
+    return bool(re.fullmatch(rf"(?:{opening})\b.*|(?:{alone}):?", folded(label)))
+
+
+def is_population(name: str) -> bool:
+    """Whether a column's name has a word for population in it."""
+    people = (
+        "pop|population|populasi|poblacion|populacao|popolazione|penduduk|einwohner|bevolkerung|inhabitants"
+    )
+    return bool(re.search(rf"\b(?:{people})(?:\b|\d)", words(name)))
 
 
 def folded(name: object) -> str:
@@ -28,8 +65,10 @@ def resolve(name: object, known: Iterable[str], kind: str = "column", where: str
     if str(name) in known:
         return str(name)
     matches = [each for each in known if folded(each) == folded(name)]
+    if not matches and kind == "column" and words(name):  # new_cases for "New Cases"
+        matches = [each for each in known if folded(each).replace("_", " ") == folded(name).replace("_", " ")]
     if len(matches) > 1:
-        raise InputError(f"The {kind} {name!r} could be {listed(matches, 'or')}. Give its exact letter case.")
+        raise InputError(f"The {kind} {name!r} could be {listed(matches, 'or')}. Spell it exactly.")
     if not matches:
         raise unknown_name(kind, name, known, where)
     return matches[0]

@@ -115,7 +115,7 @@ def to_panel(cases: pd.DataFrame, columns: str | Sequence[str], *, population: P
         columns=tuple(wanted),
         values=values,
         interval=usual_interval(reported[1], reported[0]),
-        population=_populations(population, regions, series),
+        population=_populations(population, regions, list(names.values())),
         notes=tuple(notes),
     )
 
@@ -133,7 +133,7 @@ def _is_clean(cases: pd.DataFrame, needed: list[str]) -> bool:
             dates.dtype.kind == "i"
             or (dates.dtype.kind == "M" and bool((dates == dates.dt.normalize()).all()))
         )
-        and all(isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in used.dtypes)
+        and all(isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in pd.DataFrame(used).dtypes)
         and not np.isinf(used.to_numpy(float)).any()
         and not cases[keys].isna().to_numpy().any()
         and not cases.duplicated(keys).any()
@@ -156,18 +156,22 @@ def _from_column(
     return dict(zip(regions, np.asarray(groups.last()), strict=True))
 
 
-def _populations(population: Population, regions: tuple[str, ...], series: list[str]) -> np.ndarray:
+def _populations(population: Population, regions: tuple[str, ...], columns: list[str]) -> np.ndarray:
     if population is None:
         return np.full(len(regions), np.nan)
     where = ""
     if isinstance(population, os.PathLike) or (isinstance(population, str) and os.path.exists(population)):
         where = f" in {os.fspath(population)}"
-        population = read_populations(population, regions)
+        try:
+            population = read_populations(population, regions)
+        except InputError as error:
+            apart = " Reading options reach this file only through read_populations." * ("(--" in str(error))
+            raise InputError(f"The populations{where} cannot be used. {error}{apart}") from None
     elif isinstance(population, str):
         try:
             population = float(population)
         except ValueError:
-            hint = unknown_name("column", population, series)
+            hint = unknown_name("column", population, columns)
             raise InputError(f"The population is not a number, a file or a column. {hint}") from None
     if isinstance(population, Mapping | pd.Series):
         exact = {str(name): value for name, value in population.items()}

@@ -113,7 +113,7 @@ def _enforce_batch(count: int, longest: int) -> None:
 
 
 def _listed(panel: Panel, windows: object) -> tuple[np.ndarray, np.ndarray]:
-    form = 'windows must be a list of (start, end) pairs such as [("2021-01-01", "2021-03-31")], rolling(...) or waves()'
+    form = 'windows must be rolling(...), waves() or a list of pairs such as [("2021-01-01", "2021-03-31")]'
     if isinstance(windows, str) or not isinstance(windows, Iterable):
         raise InputError(f"{form}, not {windows!r}.")
     spans = []

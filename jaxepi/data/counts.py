@@ -1,0 +1,44 @@
+"""The numbers read from a file, on their way through the repairs."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from .calendar import day_text
+from .names import quoted
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Counts:
+    """Rows of a region, a day and a value for each series."""
+
+    codes: np.ndarray  # into `regions`, which is [""] when no region is named
+    days: np.ndarray
+    values: np.ndarray
+    regions: list[str]
+    series: list[str]
+    dated: bool
+
+    def take(self, rows: np.ndarray) -> "Counts":
+        return dataclasses.replace(
+            self, codes=self.codes[rows], days=self.days[rows], values=self.values[rows]
+        )
+
+    def with_values(self, values: np.ndarray) -> "Counts":
+        return dataclasses.replace(self, values=values)
+
+    def place(self, marked: np.ndarray) -> str:
+        """The date and region of the first marked row, for a message."""
+        row = int(marked.argmax())
+        region = self.regions[self.codes[row]]
+        return day_text(self.days[row], self.dated) + (f" in {quoted(region)}" if region else "")
+
+    def to_frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame(self.values, columns=pd.Index(self.series))
+        if self.regions != [""]:
+            frame.insert(0, "region", np.array(self.regions, object)[self.codes])
+        frame.insert(
+            0, "date", self.days.astype("datetime64[D]").astype("datetime64[ns]") if self.dated else self.days
+        )
+        return frame

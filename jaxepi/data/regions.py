@@ -1,0 +1,84 @@
+"""The names of regions, and choosing rows by them or by any other label."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..core.errors import InputError
+from .figures import distinct
+from .names import as_list, cell_text, counted, folded, listed, option, quoted, resolve
+
+
+def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """A column as codes into its sorted texts. `NA` stays a name and `01` keeps its zero."""
+    codes, cells = distinct(column)
+    texts = [cell_text(cell) for cell in cells]
+    names = sorted(set(texts))
+    position = {name: code for code, name in enumerate(names)}
+    return np.array([position[text] for text in texts], int)[codes], names
+
+
+def region_key(name: str) -> str:
+    """A name without the slips of typing: letter case, curly apostrophes, long dashes, a final stop."""
+    return re.sub("[‐-―]", "-", re.sub("[‘’]", "'", folded(name))).rstrip(".")
+
+
+def read_regions(
+    column: pd.Series, days: np.ndarray, wide: bool, unit: str, notes: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    """Each row's region as a code into the names, or -1 if it has none."""
+    codes, names = labels(column)
+    rows = np.bincount(codes, minlength=len(names))
+    spellings: dict[str, list[int]] = {}
+    for code in np.argsort(-rows, kind="stable"):
+        spellings.setdefault(region_key(names[code]), []).append(int(code))
+    target = np.arange(len(names))
+    merged, apart = [], []
+    for main, *others in spellings.values():
+        for other in others:
+            # Two spellings on one date are two places, or a repeat: either way not ours to merge.
+            if np.intersect1d(days[codes == main], days[codes == other]).size:
+                apart += [names[main], names[other]]
+            else:
+                target[other] = main
+                merged.append((names[other], names[main]))
+    if merged:
+        notes.append(
+            f"Merged {counted(len(merged), 'variant spelling')} of a region with the usual one, such as "
+            f"{quoted(merged[0][0])} with {quoted(merged[0][1])}."
+        )
+    if apart:
+        notes.append(f"The regions {listed(apart)} are spelt alike but share dates, so were kept apart.")
+    if names[0] == "":
+        lines = column.index[codes == 0].unique()
+        if rows[0] == len(codes) or (
+            rows[0] > len(codes) / 2 and not wide and len(lines) > rows[1:].sum() * 2
+        ):
+            raise InputError(
+                f"Column {quoted(column.name)} is empty in most rows, from {unit} {lines[0]}. Write the "
+                f"region on every row (undo any merged cells), or name another {option('region')}."
+            )
+        notes.append(
+            f"Left out {counted(len(lines), 'row')} with no {quoted(column.name)}, from {unit} {lines[0]}."
+        )
+        target[0] = -1
+    return target[codes], names
+
+
+def matching(codes: np.ndarray, names: list[str], wanted: Sequence[str], kind: str, where: str) -> np.ndarray:
+    """Which rows have one of the `wanted` names."""
+    present = [names[code] for code in np.unique(codes[codes >= 0])]
+    return np.isin(codes, [names.index(resolve(cell_text(name), present, kind, where)) for name in wanted])
+
+
+def rows_where(rows: pd.DataFrame, where: Mapping[str, str | Sequence[str]]) -> np.ndarray:
+    """Which rows have, in each of the columns named, one of the values given for it."""
+    if not isinstance(where, Mapping):
+        raise InputError(f"where must map columns to values, as in {{'age': 'all'}}, not {where!r}.")
+    keep = np.ones(len(rows), bool)
+    for name, values in where.items():
+        column = resolve(name, map(str, rows.columns), where="the file")
+        keep &= matching(*labels(rows.loc[:, column]), as_list(values), "value", f"column {quoted(column)}")
+    return keep
