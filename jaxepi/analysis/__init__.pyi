@@ -1,3 +1,15 @@
 from .disease_free import disease_free_state as disease_free_state
+from .effective import effective_reproduction as effective_reproduction
+from .lyapunov import check_lyapunov as check_lyapunov
+from .maps import critical_value as critical_value
+from .maps import parameter_map as parameter_map
+from .outcomes import PeakInfected as PeakInfected
+from .outcomes import TotalInfections as TotalInfections
 from .reproduction import r0 as r0
 from .reproduction import reproduction_number as reproduction_number
+from .sampling import prcc as prcc
+from .scenarios import scenario_table as scenario_table
+from .sensitivity import sensitivity_indices as sensitivity_indices
+from .steady import equilibria as equilibria
+from .symbolic import equations_latex as equations_latex
+from .symbolic import r0_formula as r0_formula

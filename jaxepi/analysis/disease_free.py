@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..core.equations import balance, flows_at, rates
 from ..core.model import Model
 from ..core.state import State
-from .layout import accumulators, populations, susceptible, without_infection
+from .layout import accumulators, entry_owners, same_population, susceptible, without_infection
 
 
 class Settling(NamedTuple):
@@ -58,9 +58,7 @@ def settle(model: Model, guess: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
     if not moving:
         return Settling(x, jnp.array(True), jnp.array(True), still)
     start, unflatten = ravel_pytree(moving)
-    owners = np.repeat(list(moving), [value.size for value in moving.values()])
-    members = np.array([np.isin(owners, group) for group in populations(model, x)], dtype=float)
-    same = members.T @ members  # Multiplying by this gives each entry the total of its own population.
+    owners, same = entry_owners(moving), same_population(model, x, moving)
     eps = float(jnp.finfo(start.dtype).eps)
 
     def net_and_gross(y: Array) -> tuple[Array, Array]:
@@ -76,8 +74,9 @@ def settle(model: Model, guess: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
 
     # Where doubling a population doubles its change, nothing sets its size. Its own growth is then taken
     # out, which holds the size and lets the shares settle.
-    (change, gross), (doubled, _) = net_and_gross(start), net_and_gross(2 * start)
-    per_person = same @ jnp.abs(doubled - 2 * change) <= 16 * eps * gross
+    change, gross = net_and_gross(start)
+    doubling = (jax.jacfwd(net)(start) * same) @ start
+    per_person = same @ jnp.abs(doubling - change) <= 64 * eps * gross
 
     def residual(y: Array) -> Array:
         change, size = net(y), same @ y

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.equations import flows_at, infection_flows, rates, structure
+from ..core.equations import flows_at, infection_flows, initial_state, rates, structure
 from ..core.errors import InputError
 from ..core.model import Model
+from ..core.parameters import declared, with_values
 from ..core.state import State
 
 
@@ -40,6 +41,17 @@ def populations(model: Model, x: Mapping[str, Any]) -> list[list[str]]:
     return sorted(ordered, key=lambda group: model.compartments.index(group[0]))
 
 
+def entry_owners(x: Mapping[str, Any]) -> np.ndarray:
+    """For each entry of the flattened `x`, the name of its compartment."""
+    return np.repeat(list(x), [np.size(value) for value in x.values()])
+
+
+def same_population(model: Model, x: Mapping[str, Any], part: Mapping[str, Any]) -> np.ndarray:
+    """The matrix that gives each entry of the flattened `part` of `x` the total of its own population."""
+    members = np.array([np.isin(entry_owners(part), group) for group in populations(model, x)], dtype=float)
+    return members.T @ members
+
+
 def susceptible(model: Model, x: Mapping[str, Any]) -> list[str]:
     """The compartments in which a wholly susceptible population starts.
 
@@ -64,3 +76,71 @@ def accumulators(model: Model, x: Mapping[str, Any]) -> list[str]:
     read = {id(each) for step in program.eqns for each in step.invars} | set(map(id, program.outvars))
     inputs = dict(zip(model.compartments, program.invars, strict=True))
     return [name for name in sinks if id(inputs[name]) not in read]
+
+
+def infectious_sources(model: Model, x: Mapping[str, Any]) -> dict[str, list[str]]:
+    """For each flow of new infections, the infected compartments that can cause it."""
+    infections = infection_flows(model, structure(model, x))
+    if not infections:
+        return {}
+
+    def raised(seeds: Any) -> Any:
+        # Shares stand in for the parameters, so that a rate which is 0 for now still counts.
+        now = model.at(0.0)
+        typical = with_values(now, {n: np.full(np.shape(getattr(now, n)), 0.37) for n in declared(model)})
+        levels = dict(zip(model.infected, seeds, strict=True))
+        state = State({n: jnp.full(np.shape(x[n]), levels.get(n, 1.0)) for n in model.compartments})
+        flows = rates(typical.flows(0.0, state))
+        return jnp.stack([jnp.sum(flows[name]) for name in infections])
+
+    count = len(model.infected)
+    none, *each = np.asarray(jax.jit(jax.vmap(raised))(np.eye(count + 1, count, -1)))
+    return {
+        flow: [name for name, found in zip(model.infected, each, strict=True) if found[index] > none[index]]
+        for index, flow in enumerate(infections)
+    }
+
+
+def probe_state(model: Model) -> State:
+    """Ones that the flows accept: scalars, or else as many groups as one of the parameters has."""
+    lengths = [np.shape(getattr(model, name))[:1] for name in declared(model)]
+    failures = []
+    for shape in dict.fromkeys([(), *lengths]):
+        x = State({name: np.ones(shape) for name in model.compartments})
+        try:
+            structure(model, x)
+        except InputError as error:
+            failures.append(error)
+        else:
+            return x
+    raise InputError(f"{failures[0]} If the compartments hold groups, give a state with the size of each.")
+
+
+def unit_population(model: Model) -> State:
+    """One susceptible person in each population and group."""
+    x = probe_state(model)
+    try:
+        return initial_state(model, {name: x[name] for name in susceptible(model, x)})
+    except InputError as error:
+        raise InputError(
+            f"{type(model).__name__} has a parameter that is an array. If its compartments hold groups, give "
+            "the size of each, such as disease_free={'S': [400, 600]}. For a batch of values, use jax.vmap."
+        ) from error
+
+
+def wholly_susceptible(model: Model, initial: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """The people of the state `initial`, all made susceptible again. The dead are left out."""
+    x = {name: np.asarray(value) for name, value in initial_state(model, initial).items()}
+    starts, counts = susceptible(model, x), accumulators(model, x)
+    # A sink that is fed by deaths holds the dead. Any other, such as R under mass action, holds the living.
+    flows = structure(model, x)
+    dead = {flows[name].target for name in model.deaths} & set(counts)
+    result = {name: np.zeros_like(value) for name, value in x.items()}
+    for group in populations(model, x):
+        homes = [name for name in group if name in starts]
+        for name in group:
+            if homes and name not in dead and x[name].shape == x[homes[0]].shape:
+                result[name if name in homes else homes[0]] += x[name]
+            elif name not in (*model.infected, *dead):
+                result[name] += x[name]
+    return result

@@ -13,12 +13,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..core.arrays import is_traced
 from ..core.equations import balance, flows_at, initial_state, structure
-from ..core.errors import InputError, JaxepiWarning, SolveError
+from ..core.errors import InputError, JaxepiWarning, SolveError, require_names
 from ..core.model import Model, require_model
 from ..core.state import State
+from .disease_free import Settling, settle
 from .disease_free import disease_free_state as disease_free_state
-from .disease_free import settle
-from .layout import new_infections, susceptible, without_infection
+from .layout import entry_owners, new_infections, susceptible, unit_population, without_infection
 
 
 def r0(model: Model, disease_free: Mapping[str, Any] | None = None) -> Float[Array, ""]:
@@ -34,22 +34,11 @@ def r0(model: Model, disease_free: Mapping[str, Any] | None = None) -> Float[Arr
             answer depends on it.
     """
     guess, given = starting_guess(model, disease_free)
-    value, depends, at_guess = _r0(model, guess)
+    _, value, depends, at_guess = settled_r0(model, guess)
     if is_traced(value):
         return value if given else value * jnp.where(depends, jnp.nan, 1)
+    require_defined(model, guess, value, bool(depends) and not given)
     kind = type(model).__name__
-    if depends and not given:
-        example = ", ".join(f'"{name}": 1e4' for name in susceptible(model, guess))
-        raise InputError(
-            f"R0 of {kind} depends on how many people are susceptible, and its births and deaths do not "
-            "settle that: the population is closed, grows or shrinks for ever, or is vaccinated until none "
-            f"are left. Give the population without infection, such as disease_free={{{example}}}."
-        )
-    if np.isnan(value):
-        raise SolveError(
-            f"R0 of {kind} is undefined. Check that infected people leave every infected compartment, and "
-            "that no rate divides by a population that is empty in the disease-free state."
-        )
     if given and abs(float(at_guess) - float(value)) > 1e-3 * float(value):
         warnings.warn(
             f"disease_free is not an equilibrium of {kind}, so R0 is taken where the flows carry it. At the "
@@ -60,37 +49,47 @@ def r0(model: Model, disease_free: Mapping[str, Any] | None = None) -> Float[Arr
     return value
 
 
+def require_defined(model: Model, guess: State, value: Any, unsettled: bool) -> None:
+    """Refuse an R0 that is NaN, or that depends on a population which the user did not give."""
+    kind = type(model).__name__
+    if unsettled:
+        sizes = {name: np.full(guess[name].shape, 10000).tolist() for name in susceptible(model, guess)}
+        raise InputError(
+            f"R0 of {kind} depends on how many people are susceptible, and its births and deaths do not "
+            "settle that: the population is closed, grows or shrinks for ever, or is vaccinated until none "
+            f"are left. Give the population without infection, such as disease_free={sizes}."
+        )
+    if np.isnan(value):
+        raise SolveError(
+            f"R0 of {kind} is undefined. Check that infected people leave every infected compartment, and "
+            "that no rate divides by a population that is empty in the disease-free state."
+        )
+
+
 def starting_guess(model: Model, disease_free: Mapping[str, Any] | None) -> tuple[State, bool]:
     """The state from which to seek the disease-free one, and whether the user gave it."""
     require_model(model)
-    if disease_free is not None:
-        guess = initial_state(model, disease_free)
-        if not is_traced(guess) and not any(np.any(guess[n]) for n in guess if n not in model.infected):
-            raise InputError('disease_free holds no uninfected people. Give some, such as {"S": 1e4}.')
+    if disease_free is None:
+        guess = unit_population(model)
     else:
-        try:
-            guess = initial_state(
-                model, dict.fromkeys(susceptible(model, dict.fromkeys(model.compartments, 1)), 1)
-            )
-        except InputError as error:
-            raise InputError(
-                f"{type(model).__name__} seems to hold groups. Give the size of each, such as "
-                'disease_free={"S": [400, 600]}. For a batch of parameter values, use jax.vmap.'
-            ) from error
+        if not isinstance(disease_free, Mapping):
+            raise InputError(f'disease_free must be a dict such as {{"S": 1e4}}, not {disease_free!r}.')
+        require_names("compartment", disease_free, model.compartments, "disease_free")
+        guess = initial_state(model, disease_free)
+        uninfected = [value for name, value in guess.items() if name not in model.infected]
+        if uninfected and not is_traced(guess) and not any(np.asarray(value).any() for value in uninfected):
+            raise InputError('disease_free holds no uninfected people. Give some, such as {"S": 1e4}.')
     new_infections(model, guess)
     return guess, disease_free is not None
 
 
-def basic_number(model: Model, guess: State) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """R0 at the disease-free state reached from `guess`, and whether another guess would change it."""
+@eqx.filter_jit
+def settled_r0(model: Model, guess: State) -> tuple[Settling, Array, Bool[Array, ""], Array]:
+    """Where `guess` settles, R0 there, whether another guess would change it, and the number at `guess`."""
     settling = settle(model, guess)
     value, change = jax.jvp(lambda x: reproduction_number(model, x), (settling.state,), (settling.slack,))
-    return value, jnp.abs(change) > jnp.finfo(value.dtype).eps ** 0.5 * jnp.abs(value)
-
-
-@eqx.filter_jit
-def _r0(model: Model, guess: State) -> tuple[Array, Array, Array]:
-    return *basic_number(model, guess), reproduction_number(model, guess)
+    depends = jnp.abs(change) > jnp.finfo(value.dtype).eps ** 0.5 * jnp.abs(value)
+    return settling, value, depends, reproduction_number(model, guess)
 
 
 def reproduction_number(
@@ -105,18 +104,16 @@ def reproduction_number(
         x: A value for every compartment. The infected ones are set to zero.
         t: The time at which schedules are read.
     """
-    return next_generation_radius(model, without_infection(model, x), t)
+    x = without_infection(model, x)
+    return next_generation_radius(model, x, *linearised(model, x, t))
 
 
-def next_generation_radius(model: Model, x: State, t: Float[ArrayLike, ""]) -> Float[Array, ""]:
-    """The spectral radius of F V⁻¹ at `x` as it stands."""
-    new, transitions = linearised(model, x, t)
+def next_generation_radius(model: Model, x: State, new: Array, transitions: Array) -> Float[Array, ""]:
+    """The spectral radius of F V⁻¹."""
     flows = structure(model, x)
-    targets = {flows[name].target for name in new_infections(model, x)}
+    targets = [flows[name].target for name in new_infections(model, x)]
     # Only the compartments in which an infection begins have rows in F. Usually that leaves one number.
-    first = np.flatnonzero(
-        np.repeat([n in targets for n in model.infected], [x[n].size for n in model.infected])
-    )
+    first = np.flatnonzero([name in targets for name in entry_owners({n: x[n] for n in model.infected})])
     # A compartment that nobody leaves makes V singular, but is harmless if it infects nobody.
     dead_end = jnp.all((new == 0) & (transitions == 0), axis=0)
     transitions += jnp.diag(dead_end.astype(transitions.dtype))
@@ -124,7 +121,7 @@ def next_generation_radius(model: Model, x: State, t: Float[ArrayLike, ""]) -> F
         return new[0, 0] / jnp.abs(transitions[0, 0])
     stays = jnp.linalg.solve(transitions, np.eye(len(transitions), dtype=transitions.dtype)[:, first])
     matrix = new[first] @ stays
-    return matrix[0, 0] if len(first) == 1 else _spectral_radius(matrix)
+    return matrix[0, 0] if len(first) == 1 else spectral_radius(matrix)
 
 
 def linearised(model: Model, x: State, t: Float[ArrayLike, ""]) -> tuple[Array, Array]:
@@ -161,11 +158,12 @@ def _perron_projector(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 @jax.custom_jvp
-def _spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+def spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The largest eigenvalue of a non-negative matrix."""
     return jnp.sum(matrix * _perron_projector(matrix).T)
 
 
-@_spectral_radius.defjvp
+@spectral_radius.defjvp
 def _spectral_radius_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # Unlike the derivative of `eig`, this holds when other eigenvalues coincide.
     weights = _perron_projector(primals[0]).T

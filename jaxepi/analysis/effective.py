@@ -1,0 +1,107 @@
+"""The reproduction number and the growth rate in the course of an epidemic."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float
+
+from ..core.equations import balance, flows_at, structure
+from ..core.errors import InputError
+from ..core.model import Model, require_model
+from ..core.state import State
+from ..core.trajectory import Trajectory
+from .layout import accumulators, new_infections, populations, without_infection
+from .reproduction import linearised, next_generation_radius, spectral_radius
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Reproduction(eqx.Module):
+    """How fast infection spreads along a trajectory.
+
+    Attributes:
+        times: The times, in days.
+        number: The effective reproduction number at each.
+        growth_rate: The exponential growth rate a day. It is positive exactly when `number` is above 1.
+    """
+
+    times: Float[Array, " times"]
+    number: Float[Array, " times"]
+    growth_rate: Float[Array, " times"]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each time."""
+        import pandas as pd
+
+        columns = {"time": self.times, "reproduction_number": self.number, "growth_rate": self.growth_rate}
+        return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
+
+
+def effective_reproduction(model: Model, trajectory: Trajectory) -> Reproduction:
+    """The effective reproduction number and growth rate at each time. Works under `jit`, `vmap` and `grad`.
+
+    Both say what would follow if the conditions of that moment lasted. For SIR they are R0 S/N and I'/I.
+
+    Args:
+        model: The model. Its schedules are read at each time.
+        trajectory: What `simulate` returned for it.
+    """
+    require_model(model)
+    if not isinstance(trajectory, Trajectory) or tuple(trajectory.states) != tuple(model.compartments):
+        raise InputError(f"The trajectory must be what simulate returns for {type(model).__name__}.")
+    if any(value.shape[:1] != trajectory.times.shape for value in trajectory.states.values()):
+        raise InputError("The trajectory holds several paths. Take one, or map over them with jax.vmap.")
+    return _along(model, trajectory.times, trajectory.states)
+
+
+@eqx.filter_jit
+def _along(model: Model, times: Array, states: State) -> Reproduction:
+    number, growth = jax.vmap(lambda t, x: effective_number_and_growth(model, x, t))(times, states)
+    return Reproduction(times, number, growth)
+
+
+def effective_number_and_growth(
+    model: Model, x: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The effective reproduction number and the growth rate at one state, infected people included."""
+    x = State({name: jnp.asarray(x[name], dtype=float) for name in model.compartments})
+    new, transitions = per_case(model, x, t)
+    # Compartments that lead to no infection, such as quarantine, may empty slowly but set no trend.
+    matters = jnp.any(new != 0, axis=0)
+    for _ in model.infected[1:]:
+        matters |= jnp.any((transitions != 0) & matters[:, None], axis=0)
+    matters |= ~matters.any()
+    shift = jax.lax.stop_gradient(jnp.max(jnp.diag(transitions)))
+    shifted = (new - transitions + shift * jnp.eye(len(new))) * (matters & matters[:, None])
+    growth = (shifted[0, 0] if len(new) == 1 else spectral_radius(shifted)) - shift
+    return next_generation_radius(model, x, new, transitions), growth
+
+
+def per_case(model: Model, x: State, t: Float[ArrayLike, ""]) -> tuple[Array, Array]:
+    """F and V for one case among the people of `x`, such that F times the infected is the incidence."""
+    flows, infections = structure(model, x), new_infections(model, x)
+    busy = {*model.infected, *accumulators(model, x), *(flows[name].source for name in infections)}
+    # The infected still dilute contacts, so they are counted among the immune rather than removed.
+    clear = dict(without_infection(model, x))
+    for group in populations(model, x):
+        immune = [name for name in group if name not in busy]
+        for name in group:
+            if immune and name in model.infected and x[name].shape == x[immune[0]].shape:
+                clear[immune[0]] += x[name]
+    new, transitions = linearised(model, State(clear), t)
+    infected = State({name: x[name] for name in model.infected})
+
+    def incidence(x: State) -> Array:
+        flows = flows_at(model, t, x)
+        return ravel_pytree(balance({name: flows[name] for name in infections}, infected))[0]
+
+    # What that misses (nobody is immune, or incidence saturates) is made up by scaling each row.
+    linear, actual = new @ ravel_pytree(infected)[0], incidence(x) - incidence(State(clear))
+    usable = (linear > 0) & (actual > 0)
+    return new * jnp.where(usable, actual / jnp.where(usable, linear, 1), 1)[:, None], transitions
