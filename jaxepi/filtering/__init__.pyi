@@ -1,0 +1,14 @@
+from .forecasts import Backtest as Backtest
+from .forecasts import Forecast as Forecast
+from .forecasts import backtest as backtest
+from .forecasts import forecast as forecast
+from .measures import error_measures as error_measures
+from .plain import Filtered as Filtered
+from .plain import LearnedNoise as LearnedNoise
+from .plain import kalman_filter as kalman_filter
+from .plain import kalman_smoother as kalman_smoother
+from .plain import learn_noise as learn_noise
+from .scores import weighted_interval_score as weighted_interval_score
+from .study import noise_study as noise_study
+from .tracking import Tracking as Tracking
+from .tracking import track as track

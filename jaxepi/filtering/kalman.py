@@ -1,0 +1,147 @@
+"""The extended Kalman recursion and its smoother, on plain vectors. Every filter here runs on these."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..dynamics.memory import Memory
+
+Vector = Float[Array, " state"]
+Matrix = Float[Array, "state state"]
+
+
+class Gaussian(NamedTuple):
+    """A belief about the state."""
+
+    mean: Vector
+    covariance: Matrix
+
+
+class StateSpace(NamedTuple):
+    """What a filter needs to know. Both functions also take the inputs of the step.
+
+    Attributes:
+        move: The next state, and the covariance of the noise added on the way.
+        measure: The expected observations, and the variance of each one's own independent noise.
+        lower: The least value of each variable.
+        upper: The greatest.
+        outlier: Innovations beyond this many standard deviations count for less, as in Huber's loss.
+    """
+
+    move: Callable[[Vector, Any], tuple[Vector, Matrix]]
+    measure: Callable[[Vector, Any], tuple[Array, Array]]
+    lower: Any
+    upper: Any
+    outlier: float | None = None
+
+
+class Pass(NamedTuple):
+    """A filter's record of each step. `jacobian[k]` is that of the move from step `k` to the next."""
+
+    predicted: Gaussian
+    updated: Gaussian
+    jacobian: Float[Array, "times state state"]
+    log_likelihood: Float[Array, " times"]
+
+
+def _times(a: Array, b: Array) -> Array:
+    # Written out, small products fuse with their neighbours. Large ones are better left to a library.
+    return jnp.sum(a[:, :, None] * b, axis=1) if len(b) <= 12 else jnp.matmul(a, b, precision="highest")
+
+
+def _linearised(function: Callable[[Vector, Any], Any], x: Vector, inputs: Any) -> tuple[Array, Any]:
+    def twice(x: Vector) -> tuple[Array, Any]:
+        found = function(x, inputs)
+        return found[0], found
+
+    return jax.jacfwd(twice, has_aux=True)(x)
+
+
+def predict(space: StateSpace, belief: Gaussian, inputs: Any, shift: Any = 0.0) -> tuple[Gaussian, Matrix]:
+    """The belief one step later, with a known `shift` added, and the Jacobian of the move."""
+    jacobian, (mean, noise) = _linearised(space.move, belief.mean, inputs)
+    covariance = _times(_times(jacobian, belief.covariance), jacobian.T) + noise
+    return Gaussian(jnp.clip(mean + shift, space.lower, space.upper), covariance), jacobian
+
+
+def expect(space: StateSpace, belief: Gaussian, inputs: Any) -> tuple[Array, Array]:
+    """The mean and variance of each observation under a belief."""
+    rows, (mean, noise) = _linearised(space.measure, belief.mean, inputs)
+    return mean, jnp.sum(_times(rows, belief.covariance) * rows, axis=1) + noise
+
+
+def update(space: StateSpace, belief: Gaussian, observed: Array, inputs: Any) -> tuple[Gaussian, Array]:
+    """The belief after seeing `observed`, in which NaN is missing, and the log-likelihood of what was seen.
+
+    The observations are taken one at a time, all linearised at the prediction. That equals the joint update,
+    but needs no matrix inverse, and a missing one is just a gain of zero.
+    """
+    rows, (expected, noises) = _linearised(space.measure, belief.mean, inputs)
+    mean, covariance = belief
+    total = jnp.zeros(())
+    for row, value, centre, noise in zip(rows, observed, expected, noises, strict=True):
+        seen = ~jnp.isnan(value)
+        surprise = jnp.where(seen, value, centre) - centre - jnp.sum(row * (mean - belief.mean))
+        shared = jnp.sum(covariance * row, axis=1)
+        variance = jnp.where(seen, jnp.sum(row * shared) + noise, 1)
+        misfit = surprise**2 / variance
+        normaliser = jnp.log(2 * jnp.pi * variance)
+        if space.outlier is not None:
+            # An outlier is given as much more noise as makes it move the state no further than a value on
+            # the threshold would.
+            excess = jnp.sqrt(jnp.maximum(misfit / space.outlier**2, 1))
+            misfit = jnp.where(excess > 1, space.outlier**2 * (2 * excess - 1), misfit)
+            noise, variance = noise + (excess - 1) * variance, excess * variance
+        gain = jnp.where(seen, shared / variance, 0)
+        mean = mean + gain * surprise
+        # Joseph's form, (I - KH) P (I - KH)' + K R K', which stays positive whatever the rounding in K.
+        reduced = covariance - gain[:, None] * shared
+        covariance = reduced + (noise * gain - jnp.sum(reduced * row, axis=1))[:, None] * gain
+        total -= jnp.where(seen, normaliser + misfit, 0) / 2
+    return Gaussian(jnp.clip(mean, space.lower, space.upper), (covariance + covariance.T) / 2), total
+
+
+def forward(
+    space: StateSpace, start: Gaussian, observed: Array, inputs: Any, memory: Memory | None = None
+) -> Pass:
+    """Filter a series. `start` is the belief at the first observation, before it is seen.
+
+    With a `memory`, each move also subtracts its sum over the past changes of the updated mean.
+    """
+
+    def step(carry: Any, given: Any) -> tuple[Any, Pass]:
+        (predicted, memory, previous), (first, values, inputs) = carry, given
+        updated, log_likelihood = update(space, predicted, values, inputs)
+        if memory is not None:
+            memory, previous = memory.push(jnp.where(first, 0, updated.mean - previous)), updated.mean
+        following, jacobian = predict(space, updated, inputs, 0.0 if memory is None else -memory.total())
+        return (following, memory, previous), Pass(predicted, updated, jacobian, log_likelihood)
+
+    firsts = jnp.arange(len(observed)) == 0
+    return jax.lax.scan(step, (start, memory, start.mean), (firsts, observed, inputs))[1]
+
+
+def backward(record: Pass, lower: Any, upper: Any) -> Gaussian:
+    """The beliefs given the whole series, by the smoother of Rauch, Tung and Striebel (1965)."""
+    updated, jacobians = jax.tree.map(lambda each: each[:-1], (record.updated, record.jacobian))
+    following = jax.tree.map(lambda each: each[1:], record.predicted)
+
+    def step(later: Gaussian, given: tuple[Gaussian, Gaussian, Matrix]) -> tuple[Gaussian, Gaussian]:
+        now, predicted, jacobian = given
+        # Variables differ in size by many orders, and some may be known exactly.
+        variances = jnp.diag(predicted.covariance)
+        scale = jax.lax.rsqrt(jnp.where(variances > 0, variances, 1))
+        scales = scale[:, None] * scale
+        inverse = scales * jnp.linalg.pinv(scales * predicted.covariance, hermitian=True)
+        gain = _times(_times(now.covariance, jacobian.T), inverse)
+        mean = now.mean + jnp.sum(gain * (later.mean - predicted.mean), axis=1)
+        covariance = now.covariance + _times(_times(gain, later.covariance - predicted.covariance), gain.T)
+        belief = Gaussian(jnp.clip(mean, lower, upper), (covariance + covariance.T) / 2)
+        return belief, belief
+
+    last = jax.tree.map(lambda each: each[-1], record.updated)
+    earlier = jax.lax.scan(step, last, (updated, following, jacobians), reverse=True)[1]
+    return jax.tree.map(lambda some, one: jnp.concatenate([some, one[None]]), earlier, last)
