@@ -126,7 +126,7 @@ def read_cases(
     notes += figures.notes()
 
     counts = Counts(codes[keep], days[keep], values, regions, series, timeline.dated)
-    counts = settle_repeats(counts, rows.loc[:, labels], repeated, notes)
+    counts = settle_repeats(counts, rows.drop(columns=series), labels, repeated, notes)
     report_gaps(counts, gaps, notes)
     counts = mend_totals(counts, [name for name in series if name in totals], falling, restarts, notes)
     frame = mend_negatives(counts, negative, notes).to_frame()
@@ -156,7 +156,11 @@ def _choose_series(
         if wide:
             series = [WIDE_SERIES, *(name for name in series if is_population(name))]
         if not series:
-            found = f"{listed(list(kinds))} hold text, codes or nothing" if kinds else "there are only dates"
+            found = (
+                f"there is text, a code or nothing in {listed(list(kinds))}"
+                if kinds
+                else "there are only dates"
+            )
             raise InputError(
                 f"The file has no column of numbers: {found}. It needs a count for each date. Naming the "
                 f"series with {option('columns')} shows which cell is at fault."

@@ -45,6 +45,7 @@ class Spelling(NamedTuple):
     form: str
     parts: tuple[int, ...]
     short: bool = False  # an open date with a two-digit year, which could also come first
+    named: bool = False  # an open date whose middle is a month's name: 14-Mar-21
 
 
 def spelling(cell: object) -> Spelling | None:
@@ -82,6 +83,8 @@ def _with_month_name(text: str) -> Spelling | None:
     day, year = digits[::-1] if len(digits[0]) == 4 else digits
     if len(day) > 2 or len(year) not in (2, 4):
         return None
+    if len(year) == 2 and text[0].isdecimal():
+        return Spelling("open", (int(day), month, int(year)), short=True, named=True)
     return Spelling("ymd", (_full_year(int(year)), month, int(day)))
 
 
@@ -116,6 +119,17 @@ def formatted_day(cell: object, date_format: str) -> float:
     return np.nan
 
 
+def time_of_day(cell: object) -> int:
+    """The minutes since midnight that a date's cell gives, or 0."""
+    if isinstance(cell, datetime.datetime):
+        return 60 * cell.hour + cell.minute
+    match = re.search(r"(\d\d?):(\d\d)[\d:.]* ?([ap](?=\.?m))?", str(cell).lower())
+    if not match:
+        return 0
+    hour = int(match[1]) % 12 + 12 * (match[3] == "p") if match[3] else int(match[1])
+    return 60 * hour + int(match[2])
+
+
 def calendar_days(
     cells: Sequence[object],
     spellings: Sequence[Spelling | None],
@@ -138,6 +152,8 @@ def calendar_days(
         year, month, day = (each.index(letter) for letter in "ymd")
         parts = [date.parts for date in open_.values()]
         candidates[each] = np.array([civil_day(_full_year(p[year]), p[month], p[day]) for p in parts], float)
+    if "mdy" in candidates:
+        candidates["mdy"][[each.named for each in open_.values()]] = np.nan
     if order is None:
         if not all(each.short for each in open_.values()):
             del candidates["ymd"]

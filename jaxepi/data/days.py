@@ -94,7 +94,7 @@ def column_days(
         raise InputError(
             f"Column {quoted(name)} has no dates that can be read; one cell is {quoted(example)}. A date "
             f"needs a day, a month and a year. Give the {option('date_format')}, such as '%d/%m/%Y' or "
-            f"'%Y-%m', or another {option('date_column')}."
+            f"'%Y-%m' ('days' for day numbers), or another {option('date_column')}."
         )
     return days, dated
 
@@ -127,7 +127,7 @@ def _from_numbers(
         if form is None and 3_650 < low / per_day < 47_000:
             notes.append(f"The numbers in {quoted(name)} were read as {unit} since 1970, in UTC.")
             return np.floor(numbers / per_day), True
-    if form != "days" and (form or middle > 100_000):
+    if form != "days" and (form or (low > 1000 and not is_called(name, DAY_WORDS)) or middle > 100_000):
         return numbers * np.nan, True
     if (known % 1 != 0).any():
         raise InputError(
@@ -143,6 +143,6 @@ def _from_numbers(
             f"Column {quoted(name)} has weeks but no year, so week 1 is day 7, week 2 is day 14, and so on."
         )
         return 7 * days, False
-    if form is None and (low > 1000 or not is_called(name, f"{DAY_WORDS}|time|date")):
+    if form is None and not is_called(name, f"{DAY_WORDS}|time|date"):
         notes.append(f"The numbers in {quoted(name)} were read as day numbers, not as calendar dates.")
     return days, False

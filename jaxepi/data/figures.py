@@ -41,6 +41,9 @@ def readings(cell: object) -> tuple[float | None, float | None]:
         return None, None
     if cell.isdecimal():
         return float(cell), float(cell)
+    whole, _, fraction = cell.partition(".")
+    if whole.isdecimal() and fraction.isdecimal() and len(fraction) != 3:  # the usual case, kept quick
+        return float(cell), None
     if not cell.isascii():
         # Superscripts are footnotes, which normalising would turn into digits.
         cell = (
@@ -108,6 +111,8 @@ class Figures:
         numeric = ~np.isnan(scan.values).all(axis=1)
         if scan.absent.all():
             return "empty"
+        if numeric.any():  # small counts are often published as "<5"
+            numeric |= [bool(re.match(r"[<≤] ?\d", str(cell))) for cell in scan.cells] & ~scan.absent
         if rows[numeric].sum() < rows[~scan.absent].sum() / 2:
             return "text"
         digits = [cell for cell in scan.cells if isinstance(cell, str) and cell.isdecimal()]

@@ -77,7 +77,7 @@ def _header_row(top: np.ndarray, kinds: np.ndarray, lines: np.ndarray) -> tuple[
                 f"The file has one column, starting with {quoted(top[0, 0])}, where a date and a count are "
                 f"needed. If it has more, give the {option('separator')}."
             )
-        raise InputError("The file has no rows of data: no line has a date or a number in it.")
+        raise InputError("The file has no rows of data: no line has both a date and a number.")
     votes = np.array([(kinds[body] == kind).sum(axis=0) for kind in "ndt"])
     usual = np.where(votes.any(axis=0), np.array(list("ndt"))[votes.argmax(axis=0)], " ")
     # "X" and "NA" are marks for missing in the body, but names in a header.
@@ -119,7 +119,16 @@ def _header_row(top: np.ndarray, kinds: np.ndarray, lines: np.ndarray) -> tuple[
         first_of_its_kind = not (top[:row] == top[row]).all(axis=1).any()
         return labels[row], not units, len(set(names)), dated, first_of_its_kind, row
 
-    return max(map(int, candidates), key=merit), usual
+    at = max(map(int, candidates), key=merit)
+    alike = ((kinds == usual) & (dates | numbers)).sum(axis=1)
+    if (alike[:at] > max(1, np.isin(usual, ["n", "d"]).sum() / 2)).sum() > 1:
+        raise second_table(f"line {lines[at]}")
+    return at, usual
+
+
+def second_table(place: str) -> InputError:
+    """The error for a header below rows of data, after which the columns may mean other things."""
+    return InputError(f"A second table, with another header, starts at {place}. Give each its own file.")
 
 
 def is_day_run(names: list[str]) -> bool:
@@ -152,6 +161,8 @@ def _header(top: np.ndarray, kinds: np.ndarray, usual: np.ndarray, at: int) -> t
             f"{group} {name}".strip() if name and name != own else own
             for group, own, name in zip(groups, upper, lower, strict=True)
         ]
+        if len({joined[column] for column in wanting}) < len(wanting):
+            continue
         if other > at:
             return joined, at, other
         return [joined[column] if column in wanting else name for column, name in enumerate(names)], other, at

@@ -17,7 +17,7 @@ _TAG = re.compile(r"</?(?:a|b|i|p|u|br|em|div|font|span|strong|sub|sup|small|h\d
 def cell_text(cell: object) -> str:
     """Any cell as one line of text, without terminal codes. Whole numbers have no ".0"."""
     if not isinstance(cell, str):
-        if cell is None or cell is pd.NA or cell != cell:
+        if pd.isna(cell) is True:  # an array, if the cell holds one
             return ""
         if isinstance(cell, datetime.date):
             return cell.isoformat().removesuffix("T00:00:00")

@@ -8,7 +8,7 @@ import pandas as pd
 from ..core.errors import InputError
 from .counts import Counts
 from .dates import spelling
-from .figures import is_number
+from .figures import distinct, is_number
 from .names import counted, folded, is_population, is_total, listed, option, quoted, words
 from .regions import labels
 
@@ -17,26 +17,36 @@ Tags = dict[str, tuple[np.ndarray, list[str]]]  # each label column, as `labels`
 # Rows told apart by such a column measure different things, or one thing at different times.
 _NOT_PARTS = re.compile(
     r"\b(?:variable|metric|measure|indicator|series|type|status|outcome|target|unit|source|version|scenario|"
-    r"model|quantile|category|notes?|comments?|remarks?)\b"
+    r"model|quantile|category)\b"
 )
+_REMARKS = re.compile(r"\b(?:notes?|comments?|remarks?)\b")
 _WHOLE = re.compile(r"national|nasional|world|(?:all|both) .*")
 _WHERE = "where={COLUMN: VALUE} (--where COLUMN=VALUE)"
 _COMBINE = f"{option('repeated', 'sum')}, 'first', 'last' or 'mean'"
 
 
-def settle_repeats(counts: Counts, others: pd.DataFrame, policy: str, notes: list[str]) -> Counts:
-    """One row for each region and date, sorted. `others` holds the rows' labels, such as their province."""
+def settle_repeats(
+    counts: Counts, others: pd.DataFrame, labelling: list[str], policy: str, notes: list[str]
+) -> Counts:
+    """One row for each region and date, sorted.
+
+    `others` has the columns that were not read. Those in `labelling` name things, such as provinces.
+    """
     order = np.lexsort((counts.days, counts.codes))  # stable, so "last" is last in the file
     counts, others = counts.take(order), others.iloc[order]
     group = _groups(counts)
     if group[-1] + 1 == len(group):
         return counts
-    tags = {str(name): labels(column) for name, column in others.items()}
+    tags = {name: labels(others.loc[:, name]) for name in labelling}
     regular = _regularly(counts, group)
     if policy in ("auto", "first", "last"):
-        whole = pd.DataFrame(np.column_stack([group, counts.values, *(codes for codes, _ in tags.values())]))
+        rest = [
+            tags[str(name)][0] if name in tags else distinct(column)[0] for name, column in others.items()
+        ]
+        whole = pd.DataFrame(np.column_stack([group, counts.values, *rest]))
         copies = whole.duplicated(keep="first" if policy == "first" else "last").to_numpy()
-        if copies.any():
+        # Many equal rows a date are a list of single cases, not copies.
+        if copies.any() and not (policy == "auto" and regular.any() and np.bincount(group, copies).max() > 1):
             notes.append(
                 f"Dropped {counted(int(copies.sum()), 'row')} that only repeated another, "
                 f"from {counts.place(copies)}."
@@ -51,6 +61,7 @@ def settle_repeats(counts: Counts, others: pd.DataFrame, policy: str, notes: lis
     if policy == "error":
         raise InputError(f"Found {found}. Mend the file, or choose another {option('repeated')}.")
     if policy == "auto":
+        tags = {name: tag for name, tag in tags.items() if not _REMARKS.search(words(name))}
         telling = _telling_apart(
             group[repeated], {name: codes[repeated] for name, (codes, _) in tags.items()}
         )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..core.errors import InputError
 from . import limits
-from .dates import formatted_day, spelling
+from .dates import formatted_day, spelling, time_of_day
 from .days import (
     DAY_WORDS,
     MONTH_WORDS,
@@ -21,7 +21,7 @@ from .days import (
     is_called,
 )
 from .figures import distinct, is_missing, is_number
-from .layout import Table, is_day_run
+from .layout import Table, is_day_run, second_table
 from .names import cell_text, counted, is_total, listed, option, quoted, resolve, words
 
 WIDE_SERIES = "cases"
@@ -41,7 +41,7 @@ def to_timeline(table: Table, options: DateOptions, notes: list[str]) -> Timelin
     """Date the rows of a long table, or unfold a wide one, and drop footers and rows of units."""
     if table.rows.empty:
         raise InputError("The file has a header but no rows of data.")
-    table = _without_total(table, notes)
+    table = _without_footer(table, notes)
     rows = table.rows
     across = [] if options.date_column else _dates_across(table, options)
     names = [] if across else _date_columns(table, options, notes)
@@ -59,7 +59,12 @@ def to_timeline(table: Table, options: DateOptions, notes: list[str]) -> Timelin
         _account_for_undated(
             others, [cells[code] for code in codes[np.isnan(days)]], np.isnan(days), table.unit, notes
         )
-        timeline = Timeline(others.loc[np.isfinite(days)], days[np.isfinite(days)].astype(np.int64), dated)
+        data = np.flatnonzero(np.isfinite(days))
+        if len(cells) > len(np.unique(days)):  # of two reports on one day, the later is the last
+            data = data[
+                np.argsort(np.array([time_of_day(cell) for cell in cells])[codes[data]], kind="stable")
+            ]
+        timeline = Timeline(others.iloc[data], days[data].astype(np.int64), dated)
     if uneven := np.intersect1d(table.uneven, timeline.rows.index).tolist() if table.uneven else []:
         notes.append(
             f"The number of fields differs from the header's on {counted(len(uneven), 'line')}, from line "
@@ -68,17 +73,23 @@ def to_timeline(table: Table, options: DateOptions, notes: list[str]) -> Timelin
     return timeline
 
 
-def _without_total(table: Table, notes: list[str]) -> Table:
-    """Drop a last row labelled "Total", whose sum of day numbers or of regions would pass for data."""
+def _without_footer(table: Table, notes: list[str]) -> Table:
+    """Drop last rows that would pass for data: a "Total" of day numbers or regions, a dated remark."""
     rows = table.rows
-    totals = [(at, cell) for at, cell in enumerate(rows.iloc[-1]) if isinstance(cell, str) and is_total(cell)]
-    if not totals or len(rows) < 3 or any(map(spelling, rows.iloc[-1])):
-        return table
-    at, text = totals[0]
-    if (rows.iloc[:, at] == text).sum() > 1:
-        return table
-    notes.append(f"Skipped {table.unit} {rows.index[-1]}, a row of totals labelled {quoted(text)}.")
-    return dataclasses.replace(table, rows=rows.iloc[:-1])
+    for _ in range(min(len(rows) - 2, 5)):
+        last = rows.iloc[-1].tolist()
+        own = [
+            cell
+            for at, cell in enumerate(last)
+            if isinstance(cell, str) and not (is_missing(cell) or is_number(cell) or spelling(cell))
+            if (rows.iloc[:, at] == cell).sum() == 1
+        ]
+        dates, numbers = sum(bool(spelling(cell)) for cell in last), any(map(is_number, last))
+        if not (own and dates == 1 and not numbers) and not (any(map(is_total, own)) and not dates):
+            break
+        notes.append(f"Skipped {table.unit} {rows.index[-1]}, a total or remark labelled {quoted(own[0])}.")
+        rows = rows.iloc[:-1]
+    return dataclasses.replace(table, rows=rows)
 
 
 def _sample(column: pd.Series) -> list[object]:
@@ -225,6 +236,10 @@ def _account_for_undated(
                     f"{unit.capitalize()} {line} has {quoted(text)}, which is not a date like the others, or "
                     f"does not exist. Mend it, or give the {option('date_format')}."
                 )
+        if inside and len(filled) > 1 and is_called(text, TIME_WORDS):
+            names = [cell_text(each) for each in row]
+            if any(words(new) != words(old) for new, old in zip(names, rows.columns, strict=True) if new):
+                raise second_table(f"{unit} {line}")
         if filled:
             skipped.append((line, " ".join(filled)))
     if len(lost) > max(2, len(rows) / 20):
@@ -261,6 +276,9 @@ def _unfold(table: Table, across: list[int], options: DateOptions, notes: list[s
     if not data.any():
         raise InputError("The file has dates across its header but no numbers below them.")
     labels = table.rows.drop(columns=table.rows.columns[across])
+    for row in np.flatnonzero(~data):
+        if sum(bool(spelling(cell)) for cell in values[row]) > 1:
+            raise second_table(f"{table.unit} {table.rows.index[row]}")
     if not data.all():
         line = table.rows.index[int(data.argmin())]
         text = " ".join(cell_text(cell) for cell in table.rows.loc[line] if not is_missing(cell))

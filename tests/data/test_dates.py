@@ -83,6 +83,8 @@ def test_an_open_order_is_asked_for(read):
         (["2021-02-27", "soon", "2021-03-01"], "Line 3 has 'soon'"),
         (["2021-02-27", "0221-02-28", "2021-03-01"], "Line 3"),
         (["2021-11-03", "2021-12-03", "13/03/2021", "14/03/2021"], "swapped"),
+        (["21-Mar-14", "21-Mar-15", "21-Mar-16"], "date_format='ymd'"),
+        (["010321", "020321"], "date_format"),
         (["14-Mar", "15-Mar"], "needs a day, a month and a year"),
         (["2021-03", "2021-04"], "date_format"),
         (["2021-03-01", "", "", "2021-03-02", "", ""], "merged cells"),
@@ -92,6 +94,11 @@ def test_an_open_order_is_asked_for(read):
 def test_faulty_dates_stop(read, dates, message):
     with pytest.raises(InputError, match=message):
         read(column(*dates))
+
+
+def test_the_later_of_two_reports_on_a_day_is_kept(read):
+    text = column("3/14/2021 6:00 PM", "3/14/2021 10:00 AM", "3/15/2021 10:00 AM", "3/16/2021 9:00 AM")
+    assert read(text)["cases"].tolist() == [1, 3, 4]
 
 
 def test_day_numbers(read):

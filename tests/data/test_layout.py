@@ -48,6 +48,10 @@ def test_columns_may_be_named_by_codes_or_like_marks_for_missing(read):
         ('date,note,n\n2021-03-01,"open,1\n2021-03-02,,2\n', "Line 2 has a quotation mark"),
         ("date,name\n2021-03-01,a\n2021-03-02,b\n", "no column of numbers"),
         ("date~n\n2021-03-01~5\n", "--separator"),
+        ("date,cases,deaths\n" + BODY + "date,deaths,cases\n" + BODY.replace("-03-", "-04-"), "second table"),
+        ("date,a,b\n" + BODY * 9 + "date,b,a\n" + BODY, "second table, .* line 20"),
+        ("area,1/30/21,1/31/21\na,1,2\nb,3,4\nc,5,6\narea,1/20/21,1/21/21\nd,1,2\n", "second table"),
+        ("date,cases,deaths\n2021-03-01,<5,1\n2021-03-02,<5,2\n2021-03-03,9,3\n", "--missing"),
         ("size,n\n4,5\n6,7\n", "--date-column"),
         ("area,1/30/21,1/31/21,1/32/21\na,1,2,3\n", "'1/32/21'"),
     ],
@@ -59,6 +63,20 @@ def test_what_is_not_a_table_of_cases_is_named(read, text, message):
 
 def test_a_short_line_is_reported(read):
     assert "line 4" in read("date,cases,deaths\n" + BODY + "2021-03-03,1").attrs["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("last", "regions"),
+    [("Total,6,9", "ab"), ("=SUM(A1),1,2", ["=SUM(A1)", *"ab"]), ("All Saints,1,2", ["All Saints", *"ab"])],
+)
+def test_only_a_total_is_dropped_from_the_foot_of_a_wide_table(read, last, regions):
+    cases = read(f"area,1/30/21,1/31/21\na,1,2\nb,5,7\n{last}\n", region="area")
+    assert list(cases["region"].unique()) == list(regions)
+
+
+def test_a_dated_footer_is_no_region(read):
+    cases = read("area,date,n\na,2021-03-01,1\na,2021-03-02,3\n\nLast updated,2021-03-05\n", region="area")
+    assert set(cases["region"]) == {"a"}
 
 
 def test_region_names_stay_as_written(read):

@@ -34,6 +34,17 @@ def test_rows_of_unnamed_regions_stop():
         read_cases(table[["day", "n"]])
 
 
+def test_equal_rows_are_copies_only_if_nothing_suggests_otherwise():
+    table = series([1, 2, 3], name="n")
+    assert read_cases(pd.concat([table, table]))["n"].tolist() == [1, 2, 3]
+    by_age = pd.concat([table.assign(age=10), table.assign(age=20)])
+    single_cases = series([1] * 5, [0, 0, 1, 1, 1], "n")
+    for rows in (by_age, single_cases):
+        with pytest.raises(InputError, match="--repeated sum"):
+            read_cases(rows, columns="n")
+    assert read_cases(single_cases, repeated="sum")["n"].tolist() == [2, 3]
+
+
 def test_parts_are_summed_and_a_missing_part_leaves_the_sum_missing():
     cases = read_cases(parts(young=[1, 2, 3], old=[1, nan, 6], other=[nan] * 3), region="area")
     np.testing.assert_array_equal(cases["n"], [2, nan, 9])
