@@ -110,7 +110,7 @@ def decoded(problem: Problem, z: np.ndarray, unit: np.ndarray) -> np.ndarray:
         own = z[..., unknown.where].astype(float)
         value = unknown.decode(own, unit[..., unknown.where], np)
         if unknown.floor:
-            value = np.where(own <= math.log(unknown.floor) * (1 - 1 / digits), 0, value)
+            value = np.where(own <= math.log(unknown.floor) + 10 / digits, 0, value)
         # A value on a bound comes back from its logarithm a last digit to either side of it.
         mantissa = 10.0 ** np.floor(np.log10(np.where(value == 0, 1, np.abs(value))))
         values[..., unknown.where] = np.round(value / mantissa * digits) / (digits / mantissa)

@@ -72,8 +72,8 @@ def _negative_binomial_weight(y: Array, mean: Array, _: Array, k: Array) -> Arra
 
 LOSSES = {
     "squared": Loss(
-        lambda y, mean, scale, _: ((mean - y) / scale) ** 2 / 2,
-        lambda y, mean, scale, _: jnp.ones_like(mean) / scale**2,
+        lambda y, mean, scale, _: (mean - y) ** 2 * (0.5 / scale**2),
+        lambda y, mean, scale, _: jnp.ones_like(mean) * (1 / scale**2),
         signed=True,
     ),
     "log": Loss(

@@ -220,18 +220,18 @@ class Problem(eqx.Module):
 def _accumulate(totals: Any, each: Array, slope: Array, weight: Array, jacobian: Array) -> tuple[Array, ...]:
     """Add one series to the loss and the normal equations. Rows without data may hold anything, even NaN."""
     value, gradient, curvature = totals
-    jacobian = jnp.where(weight[:, None] != 0, jacobian, 0)
     if jacobian.shape[1] > SMALL:
+        jacobian = jnp.where(weight[:, None] != 0, jacobian, 0)
         gradient += jnp.einsum("rl,rul->ul", slope, jacobian)
         curvature += jnp.einsum("rul,rvl->uvl", weight[:, None] * jacobian, jacobian)
         return value + each.sum(0), gradient, curvature
 
     def add(totals: Any, row: Any) -> tuple[Any, None]:
         each, slope, weight, jacobian = row
-        return (
-            totals[0] + each,
-            totals[1] + slope * jacobian,
-            totals[2] + weight * jacobian[:, None] * jacobian,
-        ), None
+        jacobian = jnp.where(weight != 0, jacobian, 0)
+        outer = weight * jacobian[:, None] * jacobian
+        return (totals[0] + each, totals[1] + slope * jacobian, totals[2] + outer), None
 
-    return jax.lax.scan(add, (value + 0 * each[0], gradient, curvature), (each, slope, weight, jacobian))[0]
+    # Unrolled because LLVM turns a short loop body over the lanes into scalar code, and vectorises a long one.
+    totals = (value + 0 * each[0], gradient, curvature)
+    return jax.lax.scan(add, totals, (each, slope, weight, jacobian), unroll=8)[0]

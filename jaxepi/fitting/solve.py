@@ -20,7 +20,7 @@ MARQUARDT = levenberg_marquardt()
 MOST_SUBSTEPS = 128
 # An answer stands if halving the step moves its curve by less than this share of its residuals, or, where
 # the fit is all but exact, by less than the second share of the data's largest value.
-AGREEMENT = 0.02
+AGREEMENT = 0.003
 EXACT = 1e-5
 
 

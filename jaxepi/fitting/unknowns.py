@@ -109,7 +109,8 @@ def choose_unknowns(
         shape = (varying._size(days),) if varying else np.shape(getattr(model, name))
         signed = (request.free.get(name) or declaration.bounds)[0] < 0
         # Transmission may have to move by orders of magnitude; other rates should reach zero readily.
-        floor = None if signed else 1e-9 if name in found.driving or declaration.people < 0 else 1e-2
+        wide = varying is not None or name in found.driving or declaration.people < 0
+        floor = None if signed else 1e-9 if wide else 1.0
         if f".{name}" in found.live:
             chosen.append(Unknown(name, "parameter", name, shape, floor, varying))
         else:

@@ -10,10 +10,11 @@ from jaxtyping import Array, Bool, Float
 from .loop import blocked
 
 SMALL = 24
+MOST_CORRECTIONS = 2
 
 
 class MarquardtState(NamedTuple):
-    """The last accepted point with its quadratic model, and how far that model is trusted."""
+    """The last accepted point with its quadratic model, how far that is trusted, and the trial under way."""
 
     point: Float[Array, " n"]
     value: Float[Array, ""]
@@ -22,6 +23,8 @@ class MarquardtState(NamedTuple):
     damping: Float[Array, ""]
     growth: Float[Array, ""]
     promised: Float[Array, ""]
+    excess: Float[Array, ""]
+    corrections: Float[Array, ""]
     converged: Bool[Array, ""]
 
 
@@ -31,6 +34,10 @@ def levenberg_marquardt(*, damping: float = 1e-2) -> optax.GradientTransformatio
     It needs the Gauss-Newton matrix as the extra argument `curvature`. Every direction is damped alike, which
     suits variables of one scale, such as logarithms, and leaves undetermined directions where they start.
 
+    Epidemic fits follow narrow, curved valleys, where a long step lands on the wall. Before giving up such a
+    step, it tries short ones from there back to the floor. That does the job of geodesic acceleration with
+    no second derivatives.
+
     Args:
         damping: The first step's damping, relative to the largest curvature.
     """
@@ -38,7 +45,9 @@ def levenberg_marquardt(*, damping: float = 1e-2) -> optax.GradientTransformatio
     def init(point: Any) -> MarquardtState:
         zero = jnp.zeros((), point.dtype)
         matrix = jnp.zeros((point.size, point.size), point.dtype)
-        return MarquardtState(point, zero + jnp.inf, 0 * point, matrix, zero, zero + 2, zero, zero > 0)
+        return MarquardtState(
+            point, zero + jnp.inf, 0 * point, matrix, zero, zero + 2, zero, zero, zero, zero > 0
+        )
 
     def update(
         updates: Any,
@@ -55,28 +64,60 @@ def levenberg_marquardt(*, damping: float = 1e-2) -> optax.GradientTransformatio
     ) -> tuple[Array, MarquardtState]:
         first, gain = jnp.isinf(state.value), state.value - value
         accepted = gain > 0
-        point, value, grad, curvature = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old), (params, value, grad, curvature), tuple(state[:4])
+        hopeful = jnp.where(state.corrections == 0, 100 * jnp.abs(state.value), state.excess / 2)
+        correcting = (
+            (gain < 0) & (-gain < hopeful) & (state.corrections < MOST_CORRECTIONS) & (state.promised > 0)
         )
-        largest = jnp.max(jnp.diagonal(curvature))
+
+        def choose(fresh: Array) -> tuple[Array, ...]:
+            pairs = zip((params, value, grad, curvature), state[:4], strict=True)
+            return tuple(jnp.where(fresh, new, old) for new, old in pairs)
+
+        anchor, base = choose(accepted), choose(accepted | correcting)
+        point, slope, matrix = base[0], base[2], base[3]
+        largest = jnp.max(jnp.where(jnp.eye(point.size, dtype=bool), matrix, 0))
         # Nielsen's rule: relax smoothly as the model proves right, and back off ever faster as it fails.
-        relax = jnp.clip(1 - (2 * gain / state.promised - 1) ** 3, 1 / 3, 2)
-        weight = jnp.where(first, damping * largest, state.damping * jnp.where(accepted, relax, state.growth))
+        relax = jnp.clip(1 - (2 * gain / state.promised - 1) ** 3, 1 / 4, 2)
+        change = jnp.where(accepted, relax, jnp.where(correcting, 1, state.growth))
         limits = jnp.finfo(point.dtype)
+        weight = jnp.where(first, damping * largest, state.damping * change)
         weight = jnp.maximum(weight, 100 * limits.eps * largest + limits.tiny)
 
-        free = ~blocked(grad, point, lower, upper)
-        system = jnp.where(free[:, None] & free, curvature, 0) + weight * jnp.eye(point.size)
-        step = jnp.clip(point - solve_definite(system, jnp.where(free, grad, 0)), lower, upper) - point
-        promised = -jnp.sum(step * (grad + jnp.sum(curvature * step, axis=1) / 2))
-        small = tolerance * jnp.abs(value)
-        converged = ~first & (jnp.abs(gain) <= small) & (jnp.abs(promised) <= small)
-        growth = jnp.where(accepted, 2, 2 * state.growth)
+        step = _bounded_step(point, slope, matrix, jnp.where(correcting, 100 * weight, weight), lower, upper)
+        promised = -jnp.sum(step * (slope + jnp.sum(matrix * step, axis=1) / 2))
+        promised = jnp.where(correcting, state.promised, promised)
+        small = tolerance * jnp.abs(anchor[1])
         return point + step - params, MarquardtState(
-            point, value, grad, curvature, weight, growth, promised, converged
+            *anchor,
+            damping=weight,
+            growth=jnp.where(accepted, 2, jnp.where(correcting, 1, 2) * state.growth),
+            promised=promised,
+            excess=-gain,
+            corrections=jnp.where(correcting, state.corrections + 1, 0),
+            converged=~first & (jnp.abs(gain) <= small) & (jnp.abs(promised) <= small),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
+
+
+def _bounded_step(
+    point: Array, slope: Array, matrix: Array, weight: Array, lower: Array, upper: Array
+) -> Array:
+    """The damped step, solved a second time with the variables that left their bounds held on them.
+
+    Merely cutting those short would throw the step out of the valley, and searches would stall there.
+    """
+
+    def attempt(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        held, step = carry
+        step = jnp.where(held, step, 0)
+        system = jnp.where(held[:, None] | held, 0, matrix) + weight * jnp.eye(point.size)
+        wanted = (
+            point + step - solve_definite(system, jnp.where(held, 0, slope + jnp.sum(matrix * step, axis=1)))
+        )
+        return held | (wanted < lower) | (wanted > upper), jnp.clip(wanted, lower, upper) - point
+
+    return jax.lax.fori_loop(0, 2, attempt, (blocked(slope, point, lower, upper), jnp.zeros_like(point)))[1]
 
 
 def solve_definite(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
