@@ -63,7 +63,7 @@ def diffuse(u: Array, exchange: Sequence[Array], span: Any, passes: Any) -> Arra
 
 
 def diffuse_implicitly(u: Array, exchange: Sequence[Array], span: Any, diagonal: Any) -> Array:
-    """Solve `diagonal * new - span * diffusion(new) = u`, with a tridiagonal solve along each axis in turn."""
+    """Solve `diagonal * new - span * diffusion(new) = u`, by a tridiagonal solve along each axis in turn."""
     for axis, each in enumerate(exchange):
         faces = jnp.broadcast_to(span * each, jnp.diff(u, axis=axis).shape)
         below, above = _padded(faces, axis, 1, 0), _padded(faces, axis, 0, 1)
@@ -76,7 +76,7 @@ def diffuse_implicitly(u: Array, exchange: Sequence[Array], span: Any, diagonal:
 
 
 def _repeat(function: Callable[[Array], Array], count: Any, u: Array) -> Array:
-    """Apply `function` `count` times. Reverse mode works even if `count` is traced, unlike in a `fori_loop`."""
+    """Apply `function` `count` times. Unlike in a `fori_loop`, reverse mode allows a traced `count`."""
     if isinstance(count, int):
         return jax.lax.fori_loop(0, count, lambda _, u: function(u), u)
     most = _most(count)

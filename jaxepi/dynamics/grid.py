@@ -1,6 +1,7 @@
 """A line or rectangle of equal cells, and the result of a simulation on it."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -10,10 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arrays import is_traced, require_count, require_positive
+from ..core.arrays import as_floats, is_traced, require_count, require_positive
 from ..core.errors import InputError
 from ..core.state import State
 from ..core.trajectory import Trajectory, group_label
+from .limits import require_memory
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,6 +59,26 @@ class Grid:
         """The centres of the cells: a vector for each axis."""
         return tuple((np.arange(n) + 0.5) * width for n, width in zip(self.shape, self.spacing, strict=True))
 
+    def spot(self, centre: float | Sequence[float], *, width: float | None = None) -> np.ndarray:
+        """A Gaussian bell of height 1 over the cells, for a start or a parameter that varies in space.
+
+        Args:
+            centre: Its position, with a number for each axis.
+            width: Its standard deviation. By default a twentieth of the longer side, but at least a cell.
+        """
+        point = np.atleast_1d(as_floats(centre, "A spot's centre"))
+        if point.shape != (len(self.shape),) or (point < 0).any() or (point > self.length).any():
+            raise InputError(
+                f"A spot needs a number for each axis, from 0 to the length {self.length}, not {centre!r}."
+            )
+        usual = max(max(self.length) / 20, *self.spacing)
+        width = usual if width is None else require_positive(width, "A spot's width")
+        require_memory(math.prod(self.shape), f"A grid of shape {self.shape}", "Use a coarser grid.")
+        bells = (
+            np.exp(-(((x - at) / width) ** 2) / 2) for x, at in zip(self.coordinates, point, strict=True)
+        )
+        return functools.reduce(np.multiply.outer, bells)
+
 
 class SpatialTrajectory(eqx.Module):
     """A model's course in space. `result["I"]` is a density, in people for a unit of length or area.
@@ -99,5 +121,5 @@ class SpatialTrajectory(eqx.Module):
 
     def __repr__(self) -> str:
         span = "" if is_traced(self.times) else f" from {np.min(self.times):g} to {np.max(self.times):g}"
-        cells = " x ".join(map(str, self.grid.shape))
-        return f"SpatialTrajectory({', '.join(self.states)} in {cells} cells at {self.times.shape[-1]} times{span})"
+        where = f"{' x '.join(map(str, self.grid.shape))} cells at {self.times.shape[-1]} times{span}"
+        return f"SpatialTrajectory({', '.join(self.states)} in {where})"

@@ -26,7 +26,8 @@ def require_memory(numbers: float, what: str, fix: str) -> None:
     needed, total = 3 * 8 * numbers, memory_bytes()
     if needed > total:
         raise InputError(
-            f"{what} would need about {needed / 1e9:,.0f} GB of memory, and there are {total / 1e9:,.0f}. {fix}"
+            f"{what} would need about {needed / 1e9:,.0f} GB of memory, and this machine has "
+            f"{total / 1e9:,.0f} GB. {fix}"
         )
 
 

@@ -49,7 +49,7 @@ class Paths(eqx.Module):
         return self._summary(lambda numbers, values: numbers.mean(values, axis=0))
 
     def quantile(self, level: float) -> Trajectory:
-        """A quantile over the paths, such as 0.5 for the median, of each compartment and flow at each time."""
+        """A quantile over the paths, such as 0.5 for the median, of everything at each time."""
         if as_floats(level, "level").ndim or not 0 <= level <= 1:
             raise InputError(f"A quantile's level must be one number from 0 to 1, not {level!r}.")
         return self._summary(lambda numbers, values: numbers.quantile(values, level, axis=0))

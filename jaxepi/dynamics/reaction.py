@@ -29,7 +29,7 @@ def varies(value: Any, grid: Grid) -> bool:
 def in_each_cell(
     function: Callable[[Model, Any, State], Any], model: Model, grid: Grid, t: Any, x: State
 ) -> Any:
-    """`function(model, t, x)` for each cell's own parameters and state. A model never sees the grid's axes."""
+    """`function(model, t, x)` for each cell's own parameters and state. A model never sees the grid."""
     now = model.at(t)
     local = {name: getattr(now, name) for name in declared(now) if varies(getattr(now, name), grid)}
 

@@ -101,8 +101,8 @@ def simulate_spatial(
             return result
         if not _starts_finite(model, x, times[0], grid):
             raise SolveError(
-                f"The rates of {type(model).__name__} are infinite or NaN at the start. If they divide by the "
-                "population, give every cell some people."
+                f"The rates of {type(model).__name__} are infinite or NaN at the start. If they divide by "
+                "the population, give every cell some people."
             )
     raise SolveError(
         f"The spatial solve of {type(model).__name__} was unstable, negative or NaN even at a step of "
