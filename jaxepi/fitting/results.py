@@ -16,12 +16,15 @@ from ..core.model import Model
 from ..core.state import State
 from . import saving
 from .blocks import Arrays
+from .examined import Examined, Selection
+from .findings import findings
+from .identifiability import Structure, structure_of
 from .study import Study
 from .table import STATUSES, curves_frame, fits_frame
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class WindowFit:
+class WindowFit(Examined):
     """One window of a batch: `fits[i]`.
 
     Attributes:
@@ -71,12 +74,20 @@ class WindowFit:
         population = study.panel.population[study.region[self._index]]
         return jax.device_put(study.problem.setting(self.estimates, population)[:2])
 
+    @property
+    def _selection(self) -> Selection:
+        return self._fits._selection._replace(which=np.array([self._index]))
+
+    def findings(self) -> list[str]:
+        """What this window determines and what it does not, in a few plain sentences."""
+        return findings(self._fits._table.iloc[[self._index]], self._fits._structure)
+
     def to_frame(self) -> pd.DataFrame:
         """The data and the fitted curve: a row for each series and day."""
         return curves_frame(self._fits._study, self._fits._results, np.array([self._index]))
 
 
-class Fits:
+class Fits(Examined):
     """The fits of every region and window. `fits[i]` is the `WindowFit` of row `i` of `to_frame()`.
 
     Attributes:
@@ -95,7 +106,17 @@ class Fits:
 
     @functools.cached_property
     def _table(self) -> pd.DataFrame:
-        return fits_frame(self._study, self._results)
+        return fits_frame(self._study, self._results, self._structure)
+
+    @functools.cached_property
+    def _structure(self) -> Structure:
+        return structure_of(self._study, self._results)
+
+    @property
+    def _selection(self) -> Selection:
+        return Selection(
+            self._study, self._results, self._structure, self.record["settings"], np.arange(len(self))
+        )
 
     @property
     def status(self) -> np.ndarray:
@@ -113,12 +134,23 @@ class Fits:
         return self._results["rmse"][:, 0].copy()
 
     def to_frame(self) -> pd.DataFrame:
-        """The table that `fits.csv` holds: a row for each region and window."""
+        """The table that `fits.csv` holds: a row for each region and window.
+
+        After `region, start, end, status, n, rmse` come the parameters and initial values, `r0`, `r_effective`
+        (at the window's start) and any products and sums that stand in for parameters. `undetermined` names
+        the values that the data do not determine, and `combinations` the products and sums that they do. Each
+        estimate has a standard error, such as `recovery_se`, which is missing where it is not determined.
+        """
         return self._table.copy()
+
+    def findings(self) -> list[str]:
+        """What the data determine and what they do not, in a few plain sentences for the whole batch."""
+        return findings(self._table, self._structure)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the fits with their data and settings as an `.npz` file. An existing file is refused."""
-        saving.save(path, self._study, self._results, self._table, self.record, overwrite)
+        record = self.record | {"structure": dataclasses.asdict(self._structure)}
+        saving.save(path, self._study, self._results, self._table, record, overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: Model | None = None) -> "Fits":
@@ -131,7 +163,7 @@ class Fits:
         """
         study, results, table, record = saving.load(path, model)
         fits = cls(study, results, record)
-        vars(fits)["_table"] = table
+        vars(fits).update(_table=table, _structure=Structure.from_record(record.pop("structure")))
         return fits
 
     def __len__(self) -> int:

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.parameters import declared, schedules_of
-from ..core.trajectory import group_label
 from .blocks import Arrays
+from .identifiability import Structure
+from .quantities import NUMBERS, column_name, labels
+from .slopes import Fitted, over_fitted
 from .study import Study
-from .unknowns import Unknown
+from .uncertainty import Local
 
 STATUSES = {
     "converged": "the search converged",
@@ -21,51 +23,82 @@ STATUSES = {
     "too_few_points": "it has fewer points than unknowns; lengthen it or fix some parameters",
     "over_population": "its counts exceed the population; check that both are in the same unit",
 }
-_RESERVED = ("region", "start", "end", "status", "n", "rmse", "at_bound", "loss", "steps", "step")
-_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 
-def fits_frame(study: Study, results: Arrays) -> pd.DataFrame:
+def fits_frame(study: Study, results: Arrays, structure: Structure) -> pd.DataFrame:
     """A row for each region and window. Where there is no fit, every value is missing."""
-    problem, answered = study.problem, np.isfinite(results["loss"])
+    problem, answered, everything = study.problem, np.isfinite(results["loss"]), np.arange(len(study))
+    estimated = [name for unknown in problem.unknowns for name in labels(unknown)]
+    estimated += [f"{problem.rest}(0)"] if problem.rest is not None else []
+    combined = [each.name for each in structure.combinations]
+    names = [*estimated, *NUMBERS, *combined]
+    # For each name a value and a standard error, and last the AIC and the autocorrelation.
+    found = np.full((len(study), len(names) + 1, 2), np.nan)
+
+    def examine(fits: Fitted) -> tuple[np.ndarray, np.ndarray]:
+        local = Local.of(study, results, structure, fits)
+        last = (
+            local.aic(results["loss"][fits.which]),
+            np.max([each.persistence for each in local.noises], axis=0),
+        )
+        return fits.which, np.moveaxis(np.array([*(local.verdicts[name] for name in names), last]), -1, 0)
+
+    for which, part in over_fitted(examine, study, results, everything):
+        found[which] = part
+    values, errors = (dict(zip(names, found[:, :-1, k].T, strict=True)) for k in (0, 1))
+
     columns: dict[str, Any] = {
-        "region": np.asarray(study.panel.regions, object)[study.region],
-        "start": study.dates(study.first),
-        "end": study.dates(study.last),
+        **spans(study, everything),
         "status": results["status"].astype(object),
         "n": results["n"],
         "rmse": results["rmse"][:, 0],
     }
-    estimated = {unknown.name: unknown for unknown in problem.unknowns}
     held = {name: getattr(problem.model, name) for name in declared(problem.model)}
     held = {name: None if name in schedules_of(problem.model) else value for name, value in held.items()}
     held |= {f"{name}(0)": problem.initial[name] for name in problem.initial}
-    for name in {**held, **estimated}:
-        if name in estimated:
-            found = _estimate_columns(study, estimated[name], results["estimates"][:, estimated[name].where])
+    unknowns = {unknown.name: unknown for unknown in problem.unknowns}
+    for name in {**held, **unknowns}:
+        if name in unknowns:
+            columns |= {label: values[label] for label in labels(unknowns[name])}
         elif held[name] is not None and np.ndim(held[name]) == 0:
-            found = {name: np.where(answered, held[name], np.nan)}
-        else:
-            found = {}
-        columns |= {f"{key}_" if key in _RESERVED else key: value for key, value in found.items()}
-    if problem.rest is not None:
-        others = [u for u in problem.unknowns if u.role == "initial"]
-        given = sum(
-            np.sum(x) for name, x in problem.initial.items() if name not in [u.target for u in others]
-        )
-        taken = given + sum(results["estimates"][:, u.where].sum(axis=1) for u in others)
-        rest = np.maximum(study.panel.population[study.region] - taken, 0)
-        columns[f"{problem.rest}(0)"] = np.where(answered, rest, np.nan)
+            columns[column_name(name)] = np.where(answered, held[name], np.nan)
+    columns |= values
+    doubts = {name: answered & np.isnan(error) for name, error in errors.items()}
+    doubts |= dict.fromkeys(structure.idle, answered)
+    order = [name for name in {**columns, **doubts} if name in doubts]
+    columns["undetermined"] = names_where({name: doubts[name] for name in order})
+    columns["combinations"] = names_where(
+        {"": answered & False} | {n: np.isfinite(errors[n]) for n in combined}
+    )
+    columns |= {f"{name}_se": errors[name] for name in order if name in errors}
     if len(problem.signals) > 1:
         columns |= {f"rmse[{name}]": results["rmse"][:, 1 + k] for k, name in enumerate(study.panel.columns)}
     flags = {u.name: results["at_bound"][:, u.where].any(axis=1) for u in problem.unknowns}
     columns |= {
+        "aic": found[:, -1, 0],
+        "autocorrelation": found[:, -1, 1],
         "at_bound": names_where(flags),
         "loss": results["loss"],
         "steps": results["steps"],
         "step": np.where(answered, 1 / np.maximum(results["substeps"], 1), np.nan),
     }
     return pd.DataFrame(columns)
+
+
+def spans(study: Study, which: np.ndarray) -> dict[str, np.ndarray]:
+    """The columns that say which window each row is of."""
+    return {
+        "region": np.asarray(study.panel.regions, object)[study.region[which]],
+        "start": study.dates(study.first[which]),
+        "end": study.dates(study.last[which]),
+    }
+
+
+def days_of(study: Study, which: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For every day of some windows: the window's place in `which`, the row of its arrays, and the date."""
+    rows = np.arange(study.rows) - study.lead
+    window, row = np.nonzero((rows >= 0) & (rows <= (study.last - study.first)[which, None]))
+    return window, row, study.dates(study.first[which][window] - study.lead + row)
 
 
 def names_where(flags: dict[str, np.ndarray]) -> np.ndarray:
@@ -75,36 +108,16 @@ def names_where(flags: dict[str, np.ndarray]) -> np.ndarray:
     return np.asarray(texts, object)[which.ravel()]
 
 
-def _estimate_columns(study: Study, unknown: Unknown, values: np.ndarray) -> dict[str, np.ndarray]:
-    if unknown.varying:
-        # The mean of the knots that lie in the window. `over_time` gives the curve.
-        inside = (
-            unknown.varying.every * np.arange(values.shape[1])
-            <= (study.last - study.first + study.lead)[:, None]
-        )
-        return {unknown.name: np.where(inside, values, 0).sum(axis=1) / inside.sum(axis=1)}
-    if unknown.role == "weekday":
-        values = np.column_stack([values, np.ones(len(values))])
-        factors = values / values.mean(axis=1, keepdims=True)
-        return {f"{unknown.name[:-1]},{day}]": factors[:, k] for k, day in enumerate(_WEEKDAYS)}
-    return {
-        group_label(unknown.name, group): values[:, k] for k, group in enumerate(np.ndindex(unknown.shape))
-    }
-
-
 def curves_frame(study: Study, results: Arrays, which: np.ndarray) -> pd.DataFrame:
     """What was fitted, and the fitted value, on every day of some windows.
 
     A running total that was fitted by its increments appears as those.
     """
-    window, row = np.nonzero(
-        (np.arange(study.rows) >= study.lead)
-        & (np.arange(study.rows) <= (study.last - study.first)[which, None] + study.lead)
-    )
+    window, row, dates = days_of(study, which)
     parts = [
         pd.DataFrame(
             {
-                "date": study.dates(study.first[which][window] - study.lead + row),
+                "date": dates,
                 "series": name,
                 "observed": observed[window, row],
                 "fitted": results["curves"][which[window], index, row],

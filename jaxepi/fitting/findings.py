@@ -1,0 +1,93 @@
+"""What a table of fits determines, in plain words."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .identifiability import Structure
+from .quantities import NUMBERS
+
+_TITLES = {"r0": "R0", "r_effective": "The effective reproduction number at the start"}
+_MOST_NAMES = 8
+_PERSISTENT = 0.5
+
+
+def findings(table: pd.DataFrame, structure: Structure) -> list[str]:
+    """A few sentences on the rows of `table`, however many there are."""
+    fitted = table[table["rmse"].notna()]
+    total = len(fitted)
+    if not total:
+        return [
+            f"Nothing is determined, since {'the window has no' if len(table) == 1 else 'no window has a'} fit."
+        ]
+    counts = {name: int(fitted[f"{name}_se"].notna().sum()) for name in table if f"{name}_se" in table}
+    everywhere, anywhere = ("", "") if total == 1 else (f" in all {total:,} fitted windows", " in any window")
+
+    def where(name: str) -> str:
+        return everywhere if counts[name] == total else f" in {counts[name]:,} of {total:,} windows"
+
+    def spread(name: str) -> str:
+        known = fitted[fitted[f"{name}_se"].notna()]
+        if len(known) == 1:
+            return f"{known[name].iloc[0]:.3g}, with a standard error of {known[f'{name}_se'].iloc[0]:.2g}"
+        return f"from {known[name].min():.3g} to {known[name].max():.3g}"
+
+    combined = [each.name for each in structure.combinations]
+    apart = (*structure.confounded, *structure.idle, *combined, *NUMBERS)
+    single = [name for name in counts if name not in apart]
+    sentences = []
+    if always := [name for name in single if counts[name] == total]:
+        sentences.append(f"{_are(always)} determined{everywhere}.")
+    for each in structure.combinations[:_MOST_NAMES]:
+        opening = f"{_are(list(each.weights))} determined only as a {each.kind}"
+        if counts[each.name]:
+            hedge = "" if counts[each.name] == total or each.product else " at best"
+            sentences.append(
+                f"{opening}{hedge}: {each.name} is determined{where(each.name)} ({spread(each.name)})."
+            )
+        else:
+            sentences.append(
+                f"{opening} at best, and even that {each.kind} is too loose to report{anywhere}."
+            )
+    joined = {name for each in structure.combinations[:_MOST_NAMES] for name in each.weights}
+    if tangled := [name for name in structure.confounded if name not in joined]:
+        sentences.append(
+            f"{_are(tangled)} not determined: other unknowns can make up exactly for any change."
+        )
+    if structure.idle:
+        subject = "it" if len(structure.idle) == 1 else "they"
+        sentences.append(
+            f"{_are(structure.idle)} not determined: {subject} cannot affect the observed series."
+        )
+    if some := [f"{name} ({counts[name]:,} of {total:,})" for name in single if 0 < counts[name] < total]:
+        sentences.append(f"{_are(some)} determined in only some windows.")
+    if never := [name for name in single if not counts[name]]:
+        sentences.append(
+            f"{_are(never)} not determined{anywhere}: the data allow too wide a range, or the best fit lies on a bound."
+        )
+    bounds = fitted["at_bound"].str.split("; ").explode()
+    bounds = bounds[(bounds != "") & ~bounds.isin(structure.confounded)].value_counts()
+    if len(bounds):
+        names = [
+            str(name) if total == 1 else f"{name} ({count:,} of {total:,})" for name, count in bounds.items()
+        ]
+        sentences.append(f"{_are(names)} on a bound, where a value is a limit and not an estimate.")
+    for name in NUMBERS:
+        if counts[name]:
+            sentences.append(f"{_TITLES[name]} is determined{where(name)} ({spread(name)}).")
+        elif fitted[list(NUMBERS)].notna().to_numpy().any():
+            sentences.append(f"{_TITLES[name]} is not determined{anywhere}: it rests on values that are not.")
+    if (persistence := float(np.median(fitted["autocorrelation"]))) > _PERSISTENT:
+        sentences.append(
+            f"The residuals run in streaks (autocorrelation {persistence:.2f}), so the model may miss part of "
+            "the pattern. The standard errors are widened for this."
+        )
+    return sentences
+
+
+def _are(names: Sequence[str]) -> str:
+    """The names as the subject of a sentence, with its verb."""
+    if len(names) > _MOST_NAMES:
+        names = [*names[: _MOST_NAMES - 1], f"{len(names) - _MOST_NAMES + 1} more"]
+    return f"{names[0]} is" if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]} are"

@@ -1,0 +1,135 @@
+"""What the residuals say about the noise: how large it is, how it follows the curve, and how long it persists.
+
+Each series is given a first-order autoregression whose variance is a power of the fitted curve. A fit absorbs
+the slow part of such noise, so residuals look smaller and less persistent than the noise is. Both are
+corrected for that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .losses import SCALE_SHARE
+from .solve import EXACT
+
+_POWERS = np.arange(-2, 2.1, 0.5)
+# A power other than 0 must raise the log-likelihood by this much.
+_EVIDENCE = 2.0
+# The fit is taken to leave at least this share of the noise's variance. Past that, no data back the correction.
+_LEAST_LEFT = 0.25
+_LAGS = np.arange(1, 8)
+_GRID = np.linspace(0, 0.99, 34)
+# Candidates for one less the persistence, evenly spaced in the logarithm.
+_FADING = np.exp(-np.arange(-0.35, 4.6, 0.35))
+
+
+class Noise(NamedTuple):
+    """The noise of one series in some windows, in the units of its standardised residuals.
+
+    Attributes:
+        spread: Its standard deviation on each row, widened for the doubt about its own size.
+        persistence: The correlation of one report's noise with the next's.
+        residuals: Those of the fit, divided by the shape of `spread`. They are 0 where nothing is observed.
+        scatter: The covariance that it gives the score, in the directions of the basis.
+    """
+
+    spread: Float[np.ndarray, "windows rows"]
+    persistence: Float[np.ndarray, " windows"]
+    residuals: Float[np.ndarray, "windows rows"]
+    scatter: Float[np.ndarray, "windows directions directions"]
+
+
+def noise_of(
+    residuals: Float[np.ndarray, "windows rows"],
+    seen: Bool[np.ndarray, "windows rows"],
+    curve: Float[np.ndarray, "windows rows"],
+    basis: Float[np.ndarray, "windows rows directions"],
+    counts: bool,
+) -> Noise:
+    """The noise behind `residuals`. `basis` holds this series' rows of orthonormal changes to the fit.
+
+    Counts are never taken to be less noisy than their likelihood says.
+    """
+    n = seen.sum(axis=1)
+    # The reports are moved to the front, so that a lag is one report, whatever the interval and the gaps.
+    order = np.argsort(~seen, axis=1, kind="stable")[:, : max(2, n.max())]
+    each, present = np.arange(len(n))[:, None], np.arange(order.shape[1]) < n[:, None]
+    height = np.abs(np.nan_to_num(curve))
+    height = np.log(height / np.maximum((height * seen).max(axis=1, keepdims=True), 1e-300) + 0.01)
+    packed = residuals[each, order]
+    shape = np.exp(_power(packed, height[each, order], present)[:, None] * height / 2)
+    own = shape[each, order] * present
+    even = np.where(present, packed / shape[each, order], 0)
+    basis = basis[each, order] * present[:, :, None]
+    persistence = np.maximum(_restricted(even, basis, shape[each, order], n), _weekly(even))
+    basis, total = basis * own[:, :, None], np.maximum((own**2).sum(axis=1), 1e-300)
+    half = basis.transpose(0, 2, 1) @ (recursed(basis, persistence) - basis / 2)
+    scatter = half + half.transpose(0, 2, 1)
+    left = np.maximum(1 - np.trace(scatter, axis1=1, axis2=2) / total, _LEAST_LEFT)
+    variance = np.maximum((packed**2).sum(axis=1) / (left * total), (EXACT / SCALE_SHARE) ** 2)
+    # Student's t in place of the normal, with the degrees of freedom of an estimated long-run variance.
+    freedom = np.maximum(n / (1 + 2 * (1 + persistence) / (1 - persistence)), 6)
+    variance *= (1 + 1.21 / freedom + 1.44 / freedom**2) ** 2
+    if counts:
+        variance = np.maximum(variance, n / total)
+    spread = np.sqrt(variance)[:, None] * shape
+    return Noise(spread, persistence, np.where(seen, residuals / shape, 0), variance[:, None, None] * scatter)
+
+
+def recursed(
+    values: Float[np.ndarray, "windows rows ..."], factor: Float[np.ndarray, " windows"]
+) -> np.ndarray:
+    """Each row plus `factor` times the result for the row before it."""
+    result = np.moveaxis(values, (1, 0), (0, -1)).copy()
+    for row in range(1, len(result)):
+        result[row] += factor * result[row - 1]
+    return np.ascontiguousarray(np.moveaxis(result, (0, -1), (1, 0)))
+
+
+def _power(residuals: np.ndarray, height: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """The power of the curve that the variance follows, by maximum likelihood."""
+    squares, height, count = residuals**2 * present, height * present, present.sum(axis=1)
+    fits = [
+        count * np.log((squares * np.exp(-power * height)).sum(axis=1) + 1e-300) / 2
+        + power * height.sum(axis=1) / 2
+        + _EVIDENCE * max(abs(power), 1) * (power != 0)
+        for power in _POWERS
+    ]
+    return _POWERS[np.argmin(fits, axis=0)]
+
+
+def _restricted(residuals: np.ndarray, basis: np.ndarray, shape: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """The persistence by restricted likelihood (Patterson and Thompson, 1971), which allows for the fit."""
+    size, each = basis.shape[2], np.arange(len(n))
+    told = basis.transpose(0, 2, 1) @ basis
+    # What this series does not tell of a direction is told by other series or a penalty, or is of no effect.
+    elsewhere = np.zeros((len(n), size + 1, size + 1))
+    elsewhere[:, :size, :size] = np.eye(size) - told
+    columns = np.concatenate([basis, residuals[:, :, None] * shape[:, :, None]], axis=2) / shape[:, :, None]
+    columns[:, :, -1] /= np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), 1e-150)
+    # The inverse of an autoregression's correlation matrix is tridiagonal, so three products serve every value.
+    same = columns.transpose(0, 2, 1) @ columns
+    next_to = columns[:, 1:].transpose(0, 2, 1) @ columns[:, :-1]
+    next_to = next_to + next_to.transpose(0, 2, 1)
+    ends = np.stack([columns[:, 0], columns[each, np.maximum(n - 1, 0)]], axis=1)
+    inner = same - ends.transpose(0, 2, 1) @ ends
+    spare, scores = np.maximum(n - np.trace(told, axis1=1, axis2=2), 0), []
+    for rho in 1 - _FADING:
+        matrix = (same - rho * next_to + rho**2 * inner) / (1 - rho**2) + elsewhere
+        whole, part = (np.linalg.slogdet(square)[1] for square in (matrix, matrix[:, :size, :size]))
+        scores.append(-(spare * (whole - part) + part + (n - 1) * np.log(1 - rho**2)) / 2 + np.log(1 - rho))
+    # The mean under a flat prior, which is steadier than the maximum when there are few points.
+    scores = np.nan_to_num(scores, nan=0, posinf=0, neginf=0)
+    weights = np.exp(scores - scores.max(axis=0))
+    return np.maximum(1 - np.exp(np.log(_FADING) @ weights / weights.sum(axis=0)), 0)
+
+
+def _weekly(residuals: np.ndarray) -> np.ndarray:
+    """The persistence that matches the mean correlation over seven lags.
+
+    A slow misfit under daily scatter shows only in the longer lags, and over seven a weekly pattern cancels.
+    """
+    power = np.maximum((residuals**2).sum(axis=1), 1e-300)
+    lags = [np.einsum("wr,wr->w", residuals[:, lag:], residuals[:, :-lag]) / power for lag in _LAGS]
+    return np.interp(np.mean(lags, axis=0), (_GRID[:, None] ** _LAGS).mean(axis=1), _GRID)
