@@ -16,6 +16,7 @@ _MARKS = (
 )
 _CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"]
 _CODE_PAGES += ["gb18030", "big5", "cp932", "euc_jp", "cp949", "cp850", "mac_roman"]
+_COMMONEST = ["cp1252", "cp1250", "cp1251", "cp1254", "cp850", "gb18030", "cp932", "cp949"]
 _WESTERN_SIGNS = "\xa0’‘“”–—…°²³µ€«»·§©®±"
 
 
@@ -89,7 +90,7 @@ def _unmarked(data: bytes, notes: list[str]) -> str:
         notes.append(f"The file is not UTF-8 and was read as {best}, which gives {example}. {fix}")
         return data.decode(best, "replace")
     readings: dict[str, str] = {}
-    for page in [match.encoding for match in matches[:3]] + ["cp1252", "cp1251", "gb18030", "cp932", "cp949"]:
+    for page in [match.encoding for match in matches[:3]] + _COMMONEST:
         if "\ufffd" not in (word := words[0].decode(page, "replace")):
             readings.setdefault(word, page)
     choices = ", ".join(f"{quoted(word)} in {page}" for word, page in readings.items()) or "nothing legible"
@@ -103,8 +104,9 @@ def _western(words: Iterable[bytes]) -> bool:
     """Whether cp1252 gives Latin words with the odd accent, as other scripts' bytes do not."""
     for word in (each.decode("cp1252", "replace") for each in words):
         beyond = [letter for letter in word if not letter.isascii() and letter not in _WESTERN_SIGNS]
-        if not all(letter.isalpha() and letter not in "ƒˆ" for letter in beyond):
+        # These few are likelier to be Turkish or Mac letters than what cp1252 makes of them.
+        if not all(letter.isalpha() and letter not in "ƒˆŸðÐþÞýÝ" for letter in beyond):
             return False
-        if re.search(r"[\xc0-\xff]{4}", word) or (len(beyond) > 1 and len(beyond) > 0.7 * len(word)):
+        if re.search(r"[^\x00-\x7f\xa0]{3}", word) or (len(beyond) > 1 and len(beyond) > 0.7 * len(word)):
             return False
     return True

@@ -38,8 +38,9 @@ def read_regions(
     merged, apart = [], []
     for main, *others in spellings.values():
         for other in others:
-            # Two spellings on one date are two places, or a repeat: either way not ours to merge.
-            if np.intersect1d(days[codes == main], days[codes == other]).size:
+            # Two spellings on one date may be two places, unless the region comes in parts anyway.
+            own = np.unique(days[codes == main])
+            if np.isin(days[codes == other], own).any() and rows[main] < 2 * len(own):
                 apart += [names[main], names[other]]
             else:
                 target[other] = main

@@ -129,7 +129,9 @@ def _report(found: str, keyword: str, policy: str, done: dict[str, str], notes: 
 def _cells(counts: Counts, marked: np.ndarray, noun: str) -> str:
     rows, columns = np.nonzero(marked)
     names = [counts.series[column] for column in np.unique(columns)]
-    return f"{counted(len(rows), noun)} of {listed(names)}, from {counts.take(rows[:1]).place(np.ones(1))}"
+    return (
+        f"{counted(len(rows), noun)} of {listed(names)}, from {counts.place(np.asarray(marked.any(axis=1)))}"
+    )
 
 
 def _one_interval(steps: np.ndarray, interval: int) -> np.ndarray:

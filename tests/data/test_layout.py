@@ -88,3 +88,5 @@ def test_region_names_stay_as_written(read):
 def test_a_slip_in_a_region_name_is_merged_and_reported(read):
     cases = read("date,area,n\n2021-03-01,Bali,1\n2021-03-02,BALI ,2\n2021-03-03,Bali,3\n", region="area")
     assert set(cases["region"]) == {"Bali"} and "'BALI'" in cases.attrs["notes"][0]
+    wide = "part,area,1/30/21,1/31/21\na,Bali,1,2\nb,Bali,1,3\nc,BALI,1,4\n"
+    assert read(wide, region="area")["cases"].tolist() == [3, 9]

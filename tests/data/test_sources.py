@@ -72,6 +72,9 @@ def test_code_pages(read):
     with pytest.raises(InputError, match=r"'Москва' in cp1251.*--encoding"):
         read(cyrillic)
     assert read(cyrillic, region="area", encoding="cp1251")["region"][0] == "Москва"
+    for name, page in (("İstanbul", "cp1254"), ("渤回霖壁", "gb18030")):
+        with pytest.raises(InputError, match=f"'{name}' in"):
+            read(TEXT.replace(",01", f",{name}").encode(page))
     with pytest.raises(InputError, match="Unknown encoding"):
         read(TEXT, encoding="klingon")
 
