@@ -2,6 +2,7 @@ from . import analysis as analysis
 from . import control as control
 from . import data as data
 from . import dynamics as dynamics
+from . import examples as examples
 from . import filtering as filtering
 from . import fitting as fitting
 from . import models as models

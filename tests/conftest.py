@@ -2,6 +2,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -28,6 +29,20 @@ class Run:
     status: int
     out: str
     err: str
+
+
+@pytest.fixture
+def compilations():
+    """The names of the programs compiled while the test runs."""
+    names = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.fixture

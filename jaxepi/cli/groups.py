@@ -6,6 +6,13 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
+import typer
+
+
+def option(panel: str, help: str, metavar: str | None = None) -> Any:
+    """An option that `--help` lists in a panel of its own."""
+    return typer.Option(help=help, metavar=metavar, rich_help_panel=panel)
+
 
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer each dataclass argument of `command` as that dataclass's fields."""

@@ -1,8 +1,13 @@
 """The entry point: the list of commands, and errors as exit statuses."""
 
+import atexit
+import contextlib
+import gc
+import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 import typer
 
@@ -21,8 +26,23 @@ for module in (demo, data, fit, simulate, analyze, control, forecast, backtest, 
     app.command(module.__name__.rpartition(".")[2])(expand_groups(module.command))
 
 
+def _tune_process() -> None:
+    """Settings that suit a short process of our own, and that a library has no right to make."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxepi"
+    with contextlib.suppress(OSError):  # Without a cache the command only compiles again.
+        cache.mkdir(parents=True, exist_ok=True)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # Only a profiler reads these.
+    # Importing and tracing make millions of objects that live on, and the collector would keep visiting them.
+    gc.set_threshold(2_000_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0 when done, 1 for no usable result and 2 for bad input."""
+    if arguments is None:
+        _tune_process()
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     ARGUMENTS.set(arguments)
     with warnings.catch_warnings():

@@ -135,9 +135,11 @@ class Modelling:
                 f"{self.model} cannot be built: {error}. Give values with --set NAME=VALUE."
             ) from error
 
-    def given_start(self) -> dict[str, Any]:
-        """The compartments that --initial gives."""
-        return assignments(self.initial, "--initial", _value)
+    def given_start(self, words: Sequence[str] = ()) -> dict[str, Any]:
+        """The compartments that --initial gives. `words` may stand in place of a number."""
+        return assignments(
+            self.initial, "--initial", lambda text, flag: text if text in words else _value(text, flag)
+        )
 
     def start(self, model: "Model") -> dict[str, Any]:
         """The initial state: --initial, or else the usual start of a model from the catalogue."""

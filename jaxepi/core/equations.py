@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -13,20 +12,13 @@ from .errors import InputError, require_names
 from .model import Flow, Model, flow_shapes, require_model
 from .parameters import schedules_of
 from .state import State
+from .tracing import by_shape
 
-_STRUCTURES: dict[Any, dict[str, Flow]] = {}
 
-
+@by_shape
 def structure(model: Model, x: Mapping[str, Any]) -> dict[str, Flow]:
     """The flows' names, sources and targets, in order, for a state shaped like `x`. Nothing is computed."""
-    shapes = {name: np.shape(value) for name, value in x.items()}
-    leaves, tree = jax.tree.flatten(model)
-    key = (tree, tuple(np.shape(leaf) for leaf in leaves), tuple(shapes.items()))
-    if key not in _STRUCTURES:
-        if len(_STRUCTURES) > 256:
-            _STRUCTURES.clear()
-        _STRUCTURES[key] = flow_shapes(model, shapes)
-    return _STRUCTURES[key]
+    return flow_shapes(model, {name: np.shape(value) for name, value in x.items()})
 
 
 def initial_state(model: Model, initial: Mapping[str, Any]) -> State:

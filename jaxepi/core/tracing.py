@@ -1,12 +1,35 @@
 """Reading a function's traced arithmetic: what depends on what, and what need not be redone at every step."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import PyTree
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def by_shape(function: Callable[P, R]) -> Callable[P, R]:
+    """Remember the results of a function that reads only its arguments' structure and shapes."""
+    known: dict[Any, R] = {}
+
+    @functools.wraps(function)
+    def remembered(*args: P.args, **kwargs: P.kwargs) -> R:
+        leaves, tree = jax.tree.flatten((args, kwargs))
+        key = (tree, *(np.shape(leaf) for leaf in leaves))
+        if (result := known.get(key)) is None:
+            if len(known) > 256:
+                known.clear()
+            result = known[key] = function(*args, **kwargs)
+        return result
+
+    return remembered
 
 
 def dependencies(
@@ -110,3 +133,32 @@ def _collected(equation: JaxprEqn, operands: list[Any], program: list[Any]) -> _
         return _Sum({right if left is None else left: _times(a, b)})
     program.append(([equation.outvars[0]], lambda x, y: [x * y], [_Sum({left: 1.0}), _Sum({right: 1.0})]))
     return _Sum({equation.outvars[0]: _times(a, b)})
+
+
+def by_rows(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
+    """`function` of a few scalars, differentiated in forward mode by first forming its Jacobian row by row.
+
+    That takes one reverse pass for each result, however many directions follow, so it pays when there are two
+    or three results and more directions. A function that involves arrays is returned as it is.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    inputs = (*closed.consts, *jax.tree.leaves(examples))
+    if any(jnp.ndim(each) or jnp.result_type(each) != jnp.result_type(float) for each in inputs):
+        return function
+
+    def evaluate(*inputs: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(closed.jaxpr, inputs[: len(closed.consts)], *inputs[len(closed.consts) :])
+
+    def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
+        results, pull = jax.vjp(evaluate, *primals)
+        changes = []
+        for row in np.eye(len(results)):
+            pairs = zip(pull([jnp.asarray(each, float) for each in row]), tangents, strict=True)
+            terms = [slope * change for slope, change in pairs if not isinstance(change, SymbolicZero)]
+            changes.append(sum(terms, jnp.zeros(())))
+        return results, changes
+
+    faster = jax.custom_jvp(evaluate)
+    faster.defjvp(derivative, symbolic_zeros=True)
+    tree = jax.tree.structure(shapes)
+    return lambda *arguments: jax.tree.unflatten(tree, faster(*closed.consts, *jax.tree.leaves(arguments)))

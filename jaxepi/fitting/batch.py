@@ -57,6 +57,7 @@ def fit(
     distributed: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
+    overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Fits:
     """Fit a model to every region and window of a table of cases, as one compiled batch.
@@ -92,6 +93,7 @@ def fit(
             call, and each gets the whole result.
         checkpoint: A folder in which to keep each finished block.
         resume: Go on from the blocks in `checkpoint`. This is refused if the data or settings have changed.
+        overwrite: Discard the blocks in `checkpoint`. Without this or `resume`, blocks there are an error.
         progress: Called with the number of windows done and the total.
     """
     model, request = checked_request(model, observe, loss, fixed, free, initial, varying, order)
@@ -141,10 +143,10 @@ def fit(
             results[name][which] = values
 
     store = (
-        None
-        if checkpoint is None
-        else Checkpoint.open(Path(checkpoint), resume, study, optimizer, settings, process)
+        None if checkpoint is None else Checkpoint.open(Path(checkpoint), study, optimizer, settings, process)
     )
+    if store and not resume:
+        store.clear(overwrite)
     for finished in store.finished() if store and resume else ():
         keep(*finished)
 

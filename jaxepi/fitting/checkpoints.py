@@ -77,19 +77,22 @@ class Checkpoint:
     def open(
         cls,
         folder: Path,
-        resume: bool,
         study: Study,
         optimizer: optax.GradientTransformation,
         settings: Mapping[str, Any],
         process: int,
     ) -> "Checkpoint":
-        checkpoint = cls(folder, json.loads(json.dumps(_identity(study, optimizer, settings))), process)
-        if not resume and saved_blocks(folder, process):
-            raise InputError(
-                f"{folder} holds the blocks of an earlier fit. Go on with it by resume=True (--resume), or "
-                "choose another folder."
-            )
-        return checkpoint
+        return cls(folder, json.loads(json.dumps(_identity(study, optimizer, settings))), process)
+
+    def clear(self, overwrite: bool) -> None:
+        """Make way for a new fit, if the user allows it."""
+        for path in saved_blocks(self.folder, self.process if jax.process_count() > 1 else None):
+            if not overwrite:
+                raise InputError(
+                    f"{self.folder} holds the blocks of an earlier fit. Go on with resume=True, or discard "
+                    "them with overwrite=True."
+                )
+            path.unlink()
 
     def finished(self) -> Iterator[tuple[np.ndarray, Arrays]]:
         """The windows already fitted, with their results. Blocks of another fit are refused."""

@@ -1,5 +1,6 @@
 """The fit as pure array functions: from search coordinates to predictions, the loss and its derivatives."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from ..core.model import Model
 from ..core.observation import Observed, Signal, observed_field, observed_start, observed_values
 from ..core.parameters import with_values
 from ..core.state import State
-from ..core.tracing import specialised
+from ..core.tracing import by_rows, specialised
 from ..dynamics.caputo import solve_caputo
 from ..dynamics.solvers import advance
 from ..optimize.loop import Evaluation
@@ -124,8 +125,13 @@ class Problem(eqx.Module):
             course = solve_caputo(field, start, setting.order, 1 / every, (rows - 1) * every, every=every)
             return jax.vmap(lambda y: read(whole(y)))(course)
 
+        h = 1 / jnp.asarray(substeps, float)
+        step = functools.partial(advance, field, span=h)
+        if 2 * len(jax.tree.leaves(start)) < self.size:
+            step = by_rows(step, jnp.zeros(()), start)
+
         def day(y: Any, t: Array) -> tuple[Any, PyTree]:
-            return advance(field, t, y, 1.0, substeps), read(whole(y))
+            return jax.lax.fori_loop(0, substeps, lambda k, y: step(t + k * h, y), y), read(whole(y))
 
         return jax.lax.scan(day, start, jnp.arange(rows, dtype=float))[1]
 

@@ -91,7 +91,11 @@ def fit_kernel(
     def check(index: Array) -> tuple[Array, Array, Array]:
         z, data = outcome.point[index].T, load(index)
         predict = jax.vmap(problem.predict, (-1, -1, None), -1)
-        coarse, fine = predict(z, data, substeps), predict(z, data, 2 * substeps)
+        if isinstance(substeps, int):
+            coarse, fine = predict(z, data, substeps), predict(z, data, 2 * substeps)
+        else:  # One copy of the solver to trace and compile.
+            both = jax.lax.map(lambda steps: predict(z, data, steps), jnp.stack([substeps, 2 * substeps]))
+            coarse, fine = take(both, 0), take(both, 1)
         accurate = jnp.ones(lanes, bool)
         for series, k in enumerate(problem.dispersions(z)):
             weight = problem.pointwise(LOSSES[problem.loss].weight, series, fine[series], k, data)

@@ -13,7 +13,7 @@ from ..core.model import Model
 from ..core.observation import Signal
 from ..core.parameters import declared, schedules_of, with_values
 from ..core.state import State
-from ..core.tracing import dependencies
+from ..core.tracing import by_shape, dependencies
 from .losses import LOSSES
 from .request import REST, Request
 from .varying import Varying
@@ -62,6 +62,7 @@ class Influence(NamedTuple):
     infectious: tuple[str, ...]
 
 
+@by_shape
 def influence(model: Model, x: State, signals: tuple[Signal, ...]) -> Influence:
     """Read from the flows which compartments and parameters can reach the signals.
 

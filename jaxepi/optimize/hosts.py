@@ -8,8 +8,8 @@ import numpy as np
 from ..core.errors import InputError
 
 
-def join_cluster(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    """Start `jax.distributed`. What is left out is read from the environment of Slurm, MPI or Kubernetes."""
+def join_cluster(coordinator: str | None, processes: int | None, process_id: int | None) -> int:
+    """Start `jax.distributed` and return this process's number. A cluster's environment fills any gaps."""
     if processes is not None and process_id is not None and not 0 <= process_id < processes:
         raise InputError(f"--process-id counts from 0, so it must be below --processes, not {process_id}.")
     # JAX listens on every interface by default. A run on one machine should not be open to the network.
@@ -23,6 +23,7 @@ def join_cluster(coordinator: str | None, processes: int | None, process_id: int
             f"Could not join a cluster ({str(error).splitlines()[0]}) Run under Slurm or MPI, or give "
             "--coordinator HOST:PORT, --processes and --process-id."
         ) from error
+    return jax.process_index()
 
 
 def from_all_processes(arrays: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:

@@ -70,7 +70,7 @@ def legend(ax: Axes, *, columns: int = 1) -> None:
     handles, labels = ax.get_legend_handles_labels()
     if handles:
         ax.legend(
-            handles, map(plot_text, labels), fontsize=8, ncols=columns, framealpha=0.8, edgecolor="none"
+            handles, map(plot_text, labels), fontsize=8, ncols=columns, framealpha=0.9, edgecolor="#BBBBBB"
         )
 
 
