@@ -1,4 +1,4 @@
-"""Optimal control: plans by gradients or by the forward-backward sweep, scenarios, and the papers' problems."""
+"""Optimal control: plans by gradients or by the sweep, scenarios, and the papers' problems."""
 
 from .papers import PAPER_PROBLEMS, paper_problem
 from .plan import Plan

@@ -1,4 +1,4 @@
-"""The independent check of a plan: another method than the optimizer saw, with steps chosen by their error."""
+"""The independent check of a plan: not the optimizer's method, and with steps chosen by their error."""
 
 from typing import Any
 
@@ -24,19 +24,20 @@ def follow(
     """
     layout, grid = problem.layout, problem.grid
     leading = 1 if layout.sets else 0
-    tolerance = max(1e-8, 100 * float(jnp.finfo(controls.dtype).eps))
+    tolerance = max(1e-7, 100 * float(jnp.finfo(controls.dtype).eps))
     x = packed(list(problem.initial.values()), leading)
 
     def state(x: Array) -> State:
         return State(unpacked(layout.compartments, x))
 
     def field(t: Any, y: Any, row: Any) -> tuple[Array, Array, Array]:
-        change, flows, parts = problem.slopes(t, state(y[0]), row)
+        change, flows, parts = slopes(t, state(y[0]), row)
         return packed([*change.values()], leading), packed([*flows.values()], leading), packed(parts, leading)
 
     # As in `simulate`, the absolute tolerance follows the smallest seed.
     smallest = jnp.min(jnp.where(x > 0, x, jnp.inf))
     floor = 1e-2 * jnp.where(jnp.isfinite(smallest), smallest, 1)
+    slopes = jax.jit(problem.slopes)
     term = diffrax.ODETerm(field)
 
     def cross(carry: Any, piece: Any) -> Any:

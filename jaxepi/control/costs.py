@@ -1,8 +1,8 @@
 """The user's cost functions, recorded so that new weights need no new compilation.
 
-`jit` knows a function by its identity. A lambda written afresh in a loop would compile each time, and a function
-that reads a global weight would keep the old weight. So a cost is recorded as a program and the numbers in it.
-Costs that differ only in those numbers share the program, and with it the compiled solver.
+`jit` knows a function by its identity. A lambda written afresh in a loop would compile each time, and a
+function that reads a global weight would keep the old weight. So a cost is recorded as a program and the
+numbers in it. Costs that differ only in those numbers share the program, and with it the compiled solver.
 """
 
 import functools
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
@@ -92,7 +93,7 @@ def _traced(function: Callable[..., Any], what: str, example: tuple[Any, ...]) -
         raise
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise InputError(
-            f"{what} uses `if`, `max`, `math` or NumPy on a traced value. Use jax.numpy: jnp.where, jnp.maximum."
+            f"{what} uses `if`, `max`, `math` or NumPy on a traced value. Use jax.numpy: jnp.where."
         ) from error
     except (TypeError, ValueError, IndexError, ArithmeticError) as error:
         call = "terminal(x)" if what == "terminal" else "cost(t, x, u)"
@@ -100,7 +101,7 @@ def _traced(function: Callable[..., Any], what: str, example: tuple[Any, ...]) -
 
 
 def _lifted(closed: Any, parts: tuple[str, ...], shapes: Hashable) -> Cost:
-    """Turn the floats written in a traced function into inputs, and look its operations up among those seen."""
+    """Turn the floats in a traced function into inputs, and look its operations up among those seen."""
     jaxpr, numbers, inputs = closed.jaxpr, [], []
     arguments = [*jaxpr.constvars, *jaxpr.invars]
     places = {variable: index for index, variable in enumerate(arguments)}

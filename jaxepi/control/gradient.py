@@ -9,15 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from ..core.state import State
 from ..dynamics.solvers import advance
-from ..optimize.loop import Evaluation, minimise
+from ..optimize.loop import RUNNING, Evaluation, Search, begin, proceed
 from .limits import Prices, capped_flows, excess, penalty
-from .problem import Found, Problem, mean_cost
+from .problem import Found, Problem, Slopes, mean_cost
 
 MOST_SUBSTEPS = 256
-import os
-
-ALPHA = float(os.environ.get("AL", 1))
-FLOOR = float(os.environ.get("FL", 0.1))
 
 
 class _Pass(NamedTuple):
@@ -30,68 +26,95 @@ class _Pass(NamedTuple):
 
 def descend(
     problem: Problem,
+    slopes: Slopes,
     guess: Float[Array, "intervals entries"],
     substeps: Int[Array, ""],
     prices: Prices | None,
     optimizer: optax.GradientTransformation,
     tolerance: Float[Array, ""],
-    max_steps: int,
+    max_steps: Array,
+    history: Float[Array, " length"],
 ) -> Found:
     """Minimise the cost plus the penalty on any limits. The optimizer sees each control scaled to [0, 1]."""
     lower, upper, in_use = problem.box
     width = upper - lower
     movable = (width > 0) & (in_use > 0)
     spans = problem.grid.by_interval(jnp.diff(problem.grid.times))[:, None]
-    own_curvature = spans * effort(problem)
+    own_curvature = spans * effort(problem, slopes)
 
     def controls(point: Array) -> Array:
         share = point.reshape(guess.shape)
         return jnp.where(share >= 1, upper, lower + share * width)
 
-    def evaluate(point: Array) -> Evaluation:
-        found = _differentiate(problem, controls(point), substeps, prices)
+    def evaluate(point: Array) -> tuple[Evaluation, _Pass]:
+        found = _differentiate(problem, slopes, controls(point), substeps, prices)
         gradient = jnp.where(movable, found.gradient * width, 0)
         # The cost's own curvature scales a control that is dear. The slope scales one that is nearly free:
-        # it keeps a first step within the bounds, and brings late, faint intervals up to the pace of early ones.
+        # it keeps a first step within the bounds, and brings late, faint intervals up to the pace of early
+        # ones.
         slope = jnp.abs(gradient)
-        curvature = own_curvature + ALPHA * slope + FLOOR * spans * (slope.sum(0) / spans.sum())
-        return Evaluation(found.value, gradient.ravel(), curvature.ravel())
+        curvature = own_curvature + slope + 1e-3 * spans * (slope.sum(0) / spans.sum())
+        return Evaluation(found.value, gradient.ravel(), curvature.ravel()), found
+
+    # This is `minimise`, keeping the best point's costates too: to find them afterwards would compile the
+    # solve twice.
+    def iterate(carry: tuple[Search, _Pass, Array]) -> tuple[Search, _Pass, Array]:
+        search, best, history = carry
+        evaluation, found = evaluate(search.trial)
+        after = proceed(
+            optimizer,
+            search,
+            evaluation,
+            lambda point: evaluate(point)[0],
+            0 * top,
+            top,
+            tolerance,
+            max_steps,
+        )
+        better = (after.value < search.value) | (search.steps == 0)
+        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), found, best)
+        return after, best, jax.lax.dynamic_update_index_in_dim(history, after.value, search.steps, 0)
 
     start = jnp.where(movable, (guess - lower) / width, 0).ravel()
     top = jnp.broadcast_to(movable, guess.shape).astype(float).ravel()
-    search, history = minimise(
-        evaluate, start, jnp.zeros_like(top), top, optimizer, tolerance=tolerance, max_steps=max_steps
+    over = None if prices is None else jnp.zeros_like(prices.multipliers)
+    blank = _Pass(jnp.zeros(()), jnp.zeros(()), 0 * guess, problem.blank_course(), over)
+    search, best, history = jax.lax.while_loop(
+        lambda carry: carry[0].status == RUNNING,
+        iterate,
+        (begin(optimizer, start), blank, history),
     )
-    best = controls(search.point)
-    last = _differentiate(problem, best, substeps, prices)
+    chosen = controls(search.point)
     return Found(
-        best, last.cost, last.gradient, last.costates, history, search.steps, search.status, last.excess
+        chosen, best.cost, best.gradient, best.costates, history, search.steps, search.status, best.excess
     )
 
 
-def effort(problem: Problem) -> Float[Array, " entries"]:
+def effort(problem: Problem, slopes: Slopes) -> Float[Array, " entries"]:
     """How the running cost curves in each control across its bounds, at the initial state."""
     lower, upper, _ = problem.box
     middle, t = (lower + upper) / 2, problem.grid.times[-1] / 2
     shifts = jnp.array([-0.25, 0, 0.25])[:, None, None] * jnp.diag(upper - lower)
-    cost = jax.vmap(jax.vmap(lambda shift: mean_cost(problem.slopes(t, problem.initial, middle + shift)[2])))
+    cost = jax.vmap(jax.vmap(lambda shift: mean_cost(slopes(t, problem.initial, middle + shift)[2])))
     below, level, above = cost(shifts)
     bend = 16 * (below - 2 * level + above)
     return jnp.where(jnp.isfinite(bend) & (bend > 1e3 * jnp.finfo(bend.dtype).eps * jnp.abs(level)), bend, 0)
 
 
-def _differentiate(problem: Problem, controls: Array, substeps: Array, prices: Prices | None) -> _Pass:
+def _differentiate(
+    problem: Problem, slopes: Slopes, controls: Array, substeps: Array, prices: Prices | None
+) -> _Pass:
     """The objective and its exact gradient, by one pass forwards and one backwards.
 
-    `jax.grad` would need the number of steps when it compiles, and would keep every stage of each. Pulling back
-    one step at a time keeps only the states, lets `substeps` change freely, and yields the costates too.
+    `jax.grad` would need the number of steps when it compiles, and would keep every stage of each. Pulling
+    back one step at a time keeps only the states, lets `substeps` change freely, and yields the costates too.
     """
     grid, names = problem.grid, capped_flows(problem.layout)
     pieces = (grid.times[:-1], jnp.diff(grid.times) / substeps, controls[grid.owner])
 
     def step(t: Array, h: Array, y: Any, row: Array) -> tuple[Any, Array]:
         def field(t: Any, carried: Any) -> Any:
-            change, flows, parts = problem.slopes(t, carried[0][0], row)
+            change, flows, parts = slopes(t, carried[0][0], row)
             return (change, {name: flows[name] for name in names}), sum(parts[1:], parts[0])
 
         y, spent = advance(field, t, (y, jnp.zeros(members)), h)
@@ -115,7 +138,7 @@ def _differentiate(problem: Problem, controls: Array, substeps: Array, prices: P
     over = pushes = direct = None
     if prices is not None:
         ends = jax.tree.map(lambda early, end: jnp.concatenate([early[1:], end[None]]), starts, last)
-        over, pull = jax.vjp(lambda ends, controls: excess(problem, *ends, controls), ends, controls)
+        over, pull = jax.vjp(lambda y, controls: excess(problem, y[0], y[1], controls), ends, controls)
         fine, slope = jax.value_and_grad(penalty)(over, prices)
         value, (pushes, direct) = cost + fine, pull(slope)
 

@@ -1,5 +1,6 @@
 """Caps and budgets: how far a plan exceeds them, and the augmented Lagrangian that prices the excess."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -30,7 +31,7 @@ def capped_flows(layout: Layout) -> list[str]:
 def amounts(
     layout: Layout, states: Mapping[str, Any], flows: Mapping[str, Any], controls: Any, spans: Any
 ) -> list[Any]:
-    """What each cap and then each budget measures, in NumPy or in JAX. Its last axes have the limit's shape."""
+    """What each cap and then each budget measures, in NumPy or JAX. It ends in the limit's shape."""
 
     def gathered(values: Any, leading: int, shape: tuple[int, ...]) -> Any:
         return values if shape else values.reshape(*values.shape[:leading], -1).sum(-1)
@@ -55,6 +56,15 @@ def excess(
     return jnp.concatenate(
         [(amount / limit - 1).ravel() for amount, limit in zip(found, limits_of(problem), strict=True)]
     )
+
+
+def constraint_count(problem: Problem) -> int:
+    """The length of `excess`."""
+    layout, count = problem.layout, 0
+    for cap, shape in layout.caps:
+        times = len(problem.grid.owner) if set(terms(cap)) & set(problem.initial) else 1
+        count += times * max(layout.sets, 1) * math.prod(shape)
+    return count + sum(math.prod(shape) for _, shape in layout.budgets)
 
 
 def limits_of(problem: Problem) -> list[Any]:

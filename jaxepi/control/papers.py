@@ -74,8 +74,9 @@ def paper_problem(name: str, *, weights: Mapping[str, float] | None = None) -> d
     Its cost has the parts `illness` and `effort`, and still works if some of its `controls` are removed.
 
     Args:
-        name: `semarang` (SIQR, after Ghani, Norasia and Ningsih, 2023), `central-java` (SEQIRD, after Kartono et
-            al., 2024), `west-java` (SIR, after Purwani et al., 2022), or `capped`, a closed SIR under a cap.
+        name: `semarang` (SIQR, after Ghani, Norasia and Ningsih, 2023), `central-java` (SEQIRD, after Kartono
+            et al., 2024), `west-java` (SIR, after Purwani et al., 2022), or `capped`, a closed SIR under a
+            cap.
         weights: Weights to change: on a compartment, or on half the square of a control.
     """
     require_names("problem", [name], PRESETS)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,14 +22,15 @@ _PLAIN = ("cost", "parts", "baseline_cost", "status", "residual", "settings")
 class Plan:
     """A schedule of controls and what it achieves.
 
-    The cost and the trajectories come from an accurate solve that is independent of the optimizer's. With many
-    parameter sets they are the means over the sets.
+    The cost and the trajectories come from an accurate solve that is independent of the optimizer's. With
+    many parameter sets they are the means over the sets.
 
     Attributes:
         cost: The total cost.
         parts: The cost by part: `running` and `terminal`, or the names that the cost functions gave.
-        status: `converged`, or why not: `max_steps`, `infeasible` (no plan was found within the caps and
-            budgets), `inaccurate` (the check disagreed at the shortest step) or `failed` (the sweep met NaN).
+        status: `converged`, or why not: `max_steps`, `stalled` (it stopped on a slope), `infeasible` (no
+            plan was found within the caps and budgets), `inaccurate` (the check disagreed at the shortest
+            step) or `failed` (it met NaN).
         controls: Each control's value on each interval, of shape `(intervals, *groups)`.
         edges: The ends of the intervals, in days: one more than there are intervals.
         trajectory: The course under the plan, at the edges and at least daily.
@@ -38,8 +39,8 @@ class Plan:
         costates: At each time of the trajectory, what one more person in a compartment adds to the cost.
         members: With many parameter sets, the course of each under the plan.
         history: The objective after each iteration. It includes the penalties on any caps and budgets.
-        residual: The share of the cost that the best change within the bounds would save, to first order. It is
-            0 at an optimum, and bounds the distance to it if the problem is convex.
+        residual: The share of the cost that the best change within the bounds would save, to first order. It
+            is 0 at an optimum, and bounds the distance to it if the problem is convex.
         settings: The model's name, the bounds, the limits and the method, as plain data.
     """
 
@@ -68,21 +69,15 @@ class Plan:
         return len(self.history)
 
     def outcomes(self) -> dict[str, float]:
-        """The `peak` of the infected compartments, `infections` and `deaths`, and how many of each are averted.
+        """The `peak` of the infected, `infections` and `deaths`, and how many of each are averted.
 
         Those that the model does not declare are NaN.
         """
-
-        def total(course: Trajectory, kind: str) -> np.ndarray:
-            columns = [
-                np.reshape(course[name], (len(course.times), -1)).sum(1) for name in self.settings[kind]
-            ]
-            return np.sum(columns, axis=0) if columns else np.full(1, np.nan)
-
-        found = {"peak": float(total(self.trajectory, "infected").max())}
+        roles = self.settings
+        found = {"peak": float(total(self.trajectory, roles["infected"]).max())}
         for kind in ("infections", "deaths"):
-            found[kind] = float(total(self.trajectory, kind)[-1])
-            found[f"{kind}_averted"] = float(total(self.baseline, kind)[-1]) - found[kind]
+            found[kind] = float(total(self.trajectory, roles[kind])[-1])
+            found[f"{kind}_averted"] = float(total(self.baseline, roles[kind])[-1]) - found[kind]
         return found
 
     def to_frame(self) -> "pd.DataFrame":
@@ -96,7 +91,7 @@ class Plan:
         return pd.DataFrame(columns)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Store the plan with its settings in one `.npz` file. The model and the cost functions are not stored."""
+        """Store the plan with its settings in one `.npz` file. The model and the cost are not stored."""
         arrays = {"edges": self.edges, "times": self.trajectory.times, "history": self.history}
         groups = {"controls": self.controls, "costates": self.costates}
         courses = {"trajectory": self.trajectory, "baseline": self.baseline}
@@ -140,8 +135,15 @@ class Plan:
         verdict = "converged" if self.converged else f"NOT converged: {self.status}"
         return (
             f"Plan({', '.join(self.controls) or 'no controls'} on {len(self.edges) - 1} intervals, "
-            f"cost {self.cost:.7g} against {self.baseline_cost:.7g} without, {verdict} after {self.steps} steps)"
+            f"cost {self.cost:.7g} against {self.baseline_cost:.7g} without, "
+            f"{verdict} after {self.steps} steps)"
         )
+
+
+def total(course: Trajectory, names: Sequence[str]) -> np.ndarray:
+    """The sum of some compartments or flows over their groups, at each time. It is NaN if there are none."""
+    columns = [np.reshape(course[name], (len(course.times), -1)).sum(1) for name in names]
+    return np.sum(columns, axis=0) if columns else np.full(len(course.times), np.nan)
 
 
 def as_trajectory(times: Any, states: State, flows: State) -> Trajectory:

@@ -1,4 +1,4 @@
-"""From a user's arguments to a checked `Problem`. All here is NumPy, since a small solve takes under a millisecond."""
+"""From a user's arguments to a checked `Problem`. It is NumPy throughout, to stay quicker than a solve."""
 
 import math
 from collections.abc import Mapping
@@ -18,10 +18,11 @@ from .limits import terms
 from .problem import Grid, Layout, Problem, Shapes
 
 _MOST_DAILY_PIECES = 4000
+_STARTS: dict[Any, State] = {}
 
 
 class Posed(NamedTuple):
-    """A problem, the ends of its intervals, where to start, what its names mean, and whether it is in float64."""
+    """A problem, the ends of its intervals, where to start, what its names mean, and if it is float64."""
 
     problem: Problem
     edges: np.ndarray
@@ -110,7 +111,7 @@ def _members(model: Any, initial: Any) -> tuple[list[Model], list[State]]:
         raise InputError(
             f"There are {len(models)} models but {len(initials)} initial states. Give one, or one each."
         )
-    starts = [initial_state(each, start) for each, start in zip(models, initials, strict=True)]
+    starts = [_start(each, start) for each, start in zip(models, initials, strict=True)]
     if is_traced((models, starts)):
         raise InputError(
             "optimal_control cannot run under jit, vmap or grad. For a batch, pass a list of models."
@@ -119,10 +120,24 @@ def _members(model: Any, initial: Any) -> tuple[list[Model], list[State]]:
         forms = [jax.tree.flatten(pair) for pair in zip(models, starts, strict=True)]
         if len({(tree, tuple(map(np.shape, leaves))) for leaves, tree in forms}) > 1:
             raise InputError(
-                "The models must differ only in their numbers: give them one class, and parameters, schedules "
-                "and initial states of the same shapes."
+                "The models must differ only in their numbers: give them one class, and parameters, "
+                "schedules and initial states of the same shapes."
             )
     return models, starts
+
+
+def _start(model: Model, initial: Any) -> State:
+    """`initial_state`, remembered for plain numbers, as it would otherwise be a quarter of a small solve."""
+    if type(initial) is not dict or not all(type(value) in (int, float) for value in initial.values()):
+        return initial_state(model, initial)
+    require_model(model)
+    leaves, tree = jax.tree.flatten(model)
+    key = (tree, tuple(map(np.shape, leaves)), tuple(initial.items()), jax.dtypes.canonicalize_dtype(float))
+    if (x := _STARTS.get(key)) is None:
+        if len(_STARTS) > 256:
+            _STARTS.clear()
+        x = _STARTS[key] = jax.device_get(initial_state(model, initial))
+    return x
 
 
 def _edges(horizon: float, intervals: Any) -> np.ndarray:
@@ -200,7 +215,8 @@ def control_box(model: Model, controls: Any) -> tuple[Shapes, Any, np.ndarray]:
                 raise InputError(f"{what} are reversed: ({low:g}, {high:g}). Put the lower one first.")
             if low < least or high > most:
                 raise InputError(
-                    f"{what}, ({low:g}, {high:g}), go beyond what {kind} allows. Keep within [{least:g}, {most:g}]."
+                    f"{what}, ({low:g}, {high:g}), go beyond what {kind} allows. "
+                    f"Keep within [{least:g}, {most:g}]."
                 )
         shapes.append((name, shape))
         columns.append(column)
@@ -215,8 +231,8 @@ def _flows(model: Model, x: State, controls: Shapes) -> dict[str, Flow]:
     for name, flow in flows.items() if widened else ():
         if any(end is not None and flow.rate.shape != x[end].shape for end in (flow.source, flow.target)):
             raise InputError(
-                f"Bounds by group give flow {name!r} the shape {flow.rate.shape}, which its compartments lack. "
-                "Give each control one pair of numbers, or the initial state one value for each group."
+                f"Bounds by group give flow {name!r} the shape {flow.rate.shape}, which its compartments "
+                "lack. Give each control one pair of numbers, or the initial state one value for each group."
             )
     return flows
 

@@ -1,7 +1,7 @@
 """A control problem as arrays, and the equations that both methods and the check share.
 
-Time is cut twice. Controls are constant on *intervals*, and each interval is one or more *pieces*, whose ends are
-the times of the trajectory. A solver crosses a piece in as many steps as the model needs.
+Time is cut twice. Controls are constant on *intervals*, and each interval is one or more *pieces*, whose ends
+are the times of the trajectory. A solver crosses a piece in as many steps as the model needs.
 """
 
 import dataclasses
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..core.equations import balance, rates
@@ -20,11 +21,12 @@ from ..core.state import State
 from .costs import Cost
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+Slopes = Callable[[Any, State, Array], tuple[State, State, list[Array]]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """All that is fixed when a problem compiles. `sets` is 0 for one model, or else the length of a first axis."""
+    """All that is fixed when a problem compiles. `sets` is 0 for one model, or the first axis's length."""
 
     controls: Shapes
     compartments: Shapes
@@ -52,8 +54,8 @@ class Grid(NamedTuple):
 class Problem(NamedTuple):
     """A problem, with the entries of all controls side by side in one row.
 
-    The rows of `box` are the lower bounds, the upper bounds, and 1 for the entries in use. A control that is not
-    in use keeps the model's own value. `limits` holds the caps and then the budgets.
+    The rows of `box` are the lower bounds, the upper bounds, and 1 for the entries in use. A control that is
+    not in use keeps the model's own value. `limits` holds the caps and then the budgets.
     """
 
     layout: Layout
@@ -63,7 +65,7 @@ class Problem(NamedTuple):
     box: Float[Array, "3 entries"]
     cost: Cost
     terminal: Cost | None
-    limits: Float[Array, " limits"] | None
+    limits: Float[Array | np.ndarray, " limits"] | None
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -74,8 +76,12 @@ class Problem(NamedTuple):
         """`function(model, *states)` for every parameter set."""
         return (jax.vmap(function) if self.layout.sets else function)(self.model, *states)
 
+    def blank_course(self) -> State:
+        """Zeros for each compartment at each time."""
+        return jax.tree.map(lambda x: jnp.zeros((len(self.grid.times), *x.shape)), self.initial)
+
     def slopes(self, t: Any, x: State, row: Array) -> tuple[State, State, list[Array]]:
-        """The rates of change of the compartments, of the cumulative flows, and of the running cost's parts."""
+        """The rates of change of the compartments, the cumulative flows and the running cost's parts."""
         chosen, in_use = unpacked(self.layout.controls, row), unpacked(self.layout.controls, self.box[2])
 
         def one(model: Model, x: State) -> tuple[State, State, list[Array]]:
@@ -99,7 +105,7 @@ class Found(NamedTuple):
     cost: Float[Array, ""]
     gradient: Float[Array, "intervals entries"]
     costates: State
-    history: Float[Array, " max_steps"]
+    history: Float[Array, " length"]
     steps: Int[Array, ""]
     status: Int[Array, ""]
     excess: Float[Array, " constraints"] | None = None

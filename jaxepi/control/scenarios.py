@@ -49,7 +49,7 @@ class Comparison(Mapping[Any, Plan]):
         return len(self.plans)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each plan: its `scenario` or `weight`, `status`, `cost`, each part as `cost_NAME`, and outcomes.
+        """A row for each plan: `scenario` or `weight`, `status`, `cost`, parts as `cost_NAME`, and outcomes.
 
         A frontier's weighted part is shown before weighting, so that its rows can be compared.
         """
@@ -73,7 +73,8 @@ class Comparison(Mapping[Any, Plan]):
 def scenarios(model: Model | Sequence[Model], initial: Any, **options: Any) -> Comparison:
     """The best plan for every subset of the controls, from `"none"` to all of them.
 
-    A control that is left out keeps the model's own value. The subsets share one compilation and run on all cores.
+    A control that is left out keeps the model's own value. The subsets share one compilation and run on all
+    cores.
 
     Args:
         model: As in `optimal_control`.
@@ -140,7 +141,7 @@ def frontier(
 
 
 def _split(model: Any, initial: Any, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments of `optimal_control`, with its defaults: those that pose the problem, and the search's."""
+    """The arguments of `optimal_control`, with its defaults: the problem's, and the search's."""
     signature = inspect.signature(optimal_control)
     require_names("option", options, signature.parameters)
     try:

@@ -17,7 +17,8 @@ from .limits import limits_of
 from .plan import Plan, as_trajectory
 from .posing import Posed, pose
 from .problem import unpacked
-from .search import SLACK, Method, Outcome, magnitude, measured, search
+from .rounds import Method, usage
+from .search import SLACK, Outcome, search
 
 _LBFGS = projected_lbfgs()
 
@@ -41,32 +42,34 @@ def optimal_control(
     tolerance: float | None = None,
     max_steps: int = 2000,
 ) -> Plan:
-    """The schedule of some parameters that minimises a cost. A plan that did not converge comes with a warning.
+    """The schedule of some parameters that minimises a cost. It warns if it did not converge.
 
     Args:
-        model: The model, or a list of models that differ in their values, for the one plan with the least mean cost.
+        model: The model, or a list of models that differ in their values, for the one plan with the least
+            mean cost.
         initial: The state on day 0. With a list of models, it may be a list too.
         horizon: The number of days to plan for.
         intervals: Into how many equal intervals to cut the horizon, or the days on which they start, such as
             `range(0, 150, 7)`. Controls are constant on each. The default is one a day.
-        controls: The parameters to choose, each with its bounds `(lower, upper)`. A control has a value for each
-            group if the parameter or a bound does.
+        controls: The parameters to choose, each with its bounds `(lower, upper)`. A control has a value for
+            each group if the parameter or a bound does.
         cost: The cost of a day, `cost(t, x, u)`, from the time, the compartments (`x.I`) and the controls
             (`u.distancing`). It returns a number, or a dict of named parts to be added up.
         terminal: A cost `terminal(x)` of the state at the horizon.
-        caps: Upper limits that hold at every time of the trajectory and in every parameter set: on a compartment
-            (`"I"`), a sum (`"I+Q"`) or a cumulative flow (`"death"`). A number limits the total over groups, and an
-            array each group.
+        caps: Upper limits that hold at every time of the trajectory and in every parameter set: on a
+            compartment (`"I"`), a sum (`"I+Q"`) or a cumulative flow (`"death"`). A number limits the total
+            over groups, and an array each group.
         budgets: Upper limits on the integrals of controls over time, in total or for each group.
-        method: `"gradient"`, or `"sweep"` for Pontryagin's forward-backward sweep, which takes no caps, budgets
-            or list of models.
+        method: `"gradient"`, or `"sweep"` for Pontryagin's forward-backward sweep, which takes no caps,
+            budgets or list of models.
         relaxation: The share of the way to the Hamiltonian's minimiser that a sweep moves, or `"adaptive"`.
         optimizer: An Optax optimizer in place of the gradient method's projected L-BFGS. It sees each control
             scaled to [0, 1].
         guess: Controls to start from, such as another plan's. The default is the model's own values.
         step: The longest step of the solver, and so the widest gap in the trajectory: by default a day. The
             solver takes shorter steps when the check calls for them.
-        tolerance: The search ends when an iteration promises less than this share of the cost: 1e-8 by default.
+        tolerance: The search ends when an iteration promises less than this share of the cost: 1e-8 by
+            default.
         max_steps: The most iterations of one search. Limits, and a shorter step, start further searches.
     """
     posed = pose(model, initial, horizon, intervals, controls, cost, terminal, caps, budgets, guess, step)
@@ -147,7 +150,7 @@ def as_plan(posed: Posed, method: Method, outcome: Outcome) -> Plan:
         costates=State(unpacked(layout.compartments, costates)),
         members=tuple(course(found.courses[0, :, index]) for index in range(sets)),
         history=outcome.history,
-        residual=float(found.summary[1]) / magnitude(found),
+        residual=found.summary.gap / found.magnitude,
         settings=settings,
     )
 
@@ -158,14 +161,22 @@ def _explanation(posed: Posed, method: Method, outcome: Outcome) -> str:
     if outcome.status == "infeasible":
         labels = [f"the cap on {name}" for name, _ in problem.layout.caps]
         labels += [f"the budget of {name}" for name, _ in problem.layout.budgets]
-        shares = [float(np.max(amount / limit)) - 1 for amount, limit in measured(problem, outcome.last)]
-        broken = [f"{what} by {100 * by:.3g}%" for what, by in zip(labels, shares, strict=True) if by > SLACK]
+        shares = dict(zip(labels, usage(problem, outcome.last), strict=True))
+        for what in labels[: len(problem.layout.caps)]:
+            if len(shares[what]) > 1 and shares[what][0].max() > 1 + SLACK:
+                return f"The limits are infeasible: the initial state already exceeds {what}. Raise it."
+        broken = [f"{what} by {s.max() - 1:.2%}" for what, s in shares.items() if s.max() > 1 + SLACK]
         return (
             f"The limits are infeasible: the nearest plan found exceeds {' and '.join(broken)}. "
             "Raise the limits, or widen the bounds of the controls."
         )
     if outcome.status == "inaccurate":
         return "The plan is inaccurate: its check disagrees even at the shortest step. Give a shorter step."
+    if outcome.status == "stalled":
+        return (
+            "The search stalled where the cost still slopes. Smooth any abs, maximum or where in the cost, "
+            "state a limit as a cap, or use the default optimizer."
+        )
     remedy = "Raise max_steps"
     if not method.optimizer:
         remedy = (

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 from ..core.state import State
 from ..dynamics.solvers import advance
 from ..optimize.loop import CONVERGED, FAILED, MAX_STEPS, RUNNING
-from .problem import Found, Problem, mean_cost
+from .problem import Found, Problem, Slopes, mean_cost
 
 _NEWTON_STEPS = 40
 _REMEMBERED = 8
@@ -31,19 +31,21 @@ class _Sweep(NamedTuple):
     costates: State
 
 
-def hamiltonian(problem: Problem, t: Any, x: State, costate: State, row: Array) -> Float[Array, ""]:
+def hamiltonian(slopes: Slopes, t: Any, x: State, costate: State, row: Array) -> Float[Array, ""]:
     """The running cost plus the costates times the rates of change."""
-    change, _, parts = problem.slopes(t, x, row)
+    change, _, parts = slopes(t, x, row)
     return sum((jnp.sum(costate[name] * change[name]) for name in x), mean_cost(parts))
 
 
 def sweep(
     problem: Problem,
+    slopes: Slopes,
     guess: Float[Array, "intervals entries"],
     substeps: int,
     relaxation: Float[Array, ""],
     tolerance: Float[Array, ""],
-    max_steps: int,
+    max_steps: Array,
+    history: Float[Array, " length"],
 ) -> Found:
     """Sweep until the minimisers promise less than `tolerance` of the cost. A `relaxation` of 0 adapts."""
     adaptive = relaxation == 0
@@ -51,7 +53,7 @@ def sweep(
     def iterate(carry: Any) -> Any:
         kept, share, recent, history, steps, _ = carry
         move = share * (kept.target - kept.controls)
-        new = _sweep(problem, jnp.clip(kept.controls + move, *problem.box[:2]), substeps)
+        new = _sweep(problem, slopes, jnp.clip(kept.controls + move, *problem.box[:2]), substeps)
         finite = jnp.isfinite(new.cost + new.gap)
         # The adaptive rule is Aitken's, from how the correction changed along the last move. Its long strides
         # may raise the cost for a while, so a sweep is refused only if it is worse than all the recent ones.
@@ -76,13 +78,12 @@ def sweep(
     width = problem.box[1] - problem.box[0]
     weights = jnp.where(width > 0, 1 / width**2, 0)
     zero, none = jnp.zeros(()), jnp.zeros((), jnp.int32)
-    costates = jax.tree.map(lambda x: jnp.zeros((len(problem.grid.times), *x.shape)), problem.initial)
-    unswept = _Sweep(guess, zero, guess, zero, 0 * guess, costates)
+    unswept = _Sweep(guess, zero, guess, zero, 0 * guess, problem.blank_course())
     start = (
         unswept,
         zero,
         jnp.full(_REMEMBERED, jnp.inf),
-        jnp.full(max_steps, jnp.nan),
+        history,
         none,
         none + RUNNING,
     )
@@ -92,7 +93,7 @@ def sweep(
     return Found(kept.controls, kept.cost, kept.gradient, kept.costates, history, steps, status)
 
 
-def _sweep(problem: Problem, controls: Array, substeps: int) -> _Sweep:
+def _sweep(problem: Problem, slopes: Slopes, controls: Array, substeps: int) -> _Sweep:
     grid = problem.grid
     spans = jnp.diff(grid.times) / substeps
     t = (grid.times[:-1, None] + spans[:, None] * jnp.arange(substeps)).ravel()
@@ -104,7 +105,7 @@ def _sweep(problem: Problem, controls: Array, substeps: int) -> _Sweep:
 
     def forwards(y: Any, step: Any) -> Any:
         def field(t: Any, y: Any) -> Any:
-            change, _, parts = problem.slopes(t, y[0], step[2])
+            change, _, parts = slopes(t, y[0], step[2])
             return change, mean_cost(parts)
 
         after = advance(field, step[0], y, step[1])
@@ -112,21 +113,22 @@ def _sweep(problem: Problem, controls: Array, substeps: int) -> _Sweep:
 
     (last, running), (starts, ends) = jax.lax.scan(forwards, (problem.initial, jnp.zeros(())), (t, h, rows))
     closing, final = jax.value_and_grad(lambda x: mean_cost(problem.final_parts(x)))(last)
-    field = jax.vmap(lambda t, x, row: problem.slopes(t, x, row)[0])
+    field = jax.vmap(lambda t, x, row: slopes(t, x, row)[0])
     halfway = _halfway(starts, ends, field(times[0], starts, rows), field(times[2], ends, rows), h)
     states = (starts, halfway, ends)
 
+    @jax.jit
     def drift(t: Array, x: State, costate: State, row: Array) -> State:
-        return jax.grad(lambda x: -hamiltonian(problem, t, x, costate, row))(x)
+        return jax.grad(lambda x: -hamiltonian(slopes, t, x, costate, row))(x)
 
     def backwards(costate: State, step: Any) -> Any:
         times, states, h, row = step
         # RK4 visits the end, the middle twice and the start, and the state is known at just those times.
-        slopes = [drift(times[2], states[2], costate, row)]
+        stages = [drift(times[2], states[2], costate, row)]
         for place, share in ((1, 0.5), (1, 0.5), (0, 1.0)):
-            moved = jax.tree.map(lambda p, k, share=share: p - share * h * k, costate, slopes[-1])
-            slopes.append(drift(times[place], states[place], moved, row))
-        before = jax.tree.map(lambda p, a, b, c, d: p - h / 6 * (a + 2 * (b + c) + d), costate, *slopes)
+            moved = jax.tree.map(lambda p, k, share=share: p - share * h * k, costate, stages[-1])
+            stages.append(drift(times[place], states[place], moved, row))
+        before = jax.tree.map(lambda p, a, b, c, d: p - h / 6 * (a + 2 * (b + c) + d), costate, *stages)
         return before, (before, costate)
 
     _, (early, late) = jax.lax.scan(backwards, final, (times, states, h, rows), reverse=True)
@@ -137,7 +139,7 @@ def _sweep(problem: Problem, controls: Array, substeps: int) -> _Sweep:
     points = tuple(zip(times, states, (early, between, late), strict=True))
 
     def simpson(row: Array, h: Array, points: Any) -> Array:
-        start, middle, end = (hamiltonian(problem, *point, row) for point in points)
+        start, middle, end = (hamiltonian(slopes, t, x, costate, row) for t, x, costate in points)
         return h / 6 * (start + 4 * middle + end)
 
     def local(row: Array, h: Array, points: Any) -> tuple[Array, Array, Array]:
@@ -154,7 +156,7 @@ def _sweep(problem: Problem, controls: Array, substeps: int) -> _Sweep:
 
 
 def _halfway(starts: State, ends: State, opening: State, closing: State, h: Array) -> State:
-    """Cubic Hermite interpolation to the middle of each step. The textbooks' plain mean is of second order."""
+    """Cubic Hermite interpolation to the middle of each step. A plain mean would be of second order."""
 
     def middle(start: Array, end: Array, opening: Array, closing: Array) -> Array:
         return (start + end) / 2 + h.reshape(-1, *(1,) * (start.ndim - 1)) / 8 * (opening - closing)
@@ -165,8 +167,9 @@ def _halfway(starts: State, ends: State, opening: State, closing: State, h: Arra
 def _minimisers(integrals: Callable[[Array], Any], controls: Array, box: Array) -> tuple[Array, Array, Array]:
     """Each interval's minimiser of the Hamiltonian, the total fall, and the gradient at `controls`.
 
-    `integrals` gives the Hamiltonian over each interval with its gradient and its Hessian's diagonal. The method is
-    projected Newton with backtracking. One step solves a quadratic cost and a linear one, and the next confirms it.
+    `integrals` gives the Hamiltonian over each interval with its gradient and its Hessian's diagonal. The
+    method is projected Newton with backtracking. One step solves a quadratic cost and a linear one, and the
+    next confirms it.
     """
     lower, upper, in_use = box
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -29,7 +30,10 @@ def weighted_cost(
             raise InputError(f"The weight of {name} is negative. Use 0 or more.")
     rest = {name: rows[2] for name, rows in _ranges(model, controls).items()}
 
-    def cost(t: Any, x: State, u: State) -> dict[str, Any]:
+    def cost(t: Any, x: State, u: Mapping[str, Any]) -> dict[str, Any]:
+        for name, value in {**x, **u}.items():
+            if name in checked and checked[name].shape not in ((), value.shape):
+                raise InputError(f"The weight of {name} must be one number, or one for each of its groups.")
         illness = sum(jnp.sum(checked[name] * x[name]) for name in x if name in checked)
         return {
             "illness": illness / sum(jnp.sum(each) for each in x.values()) if share else illness,
@@ -45,11 +49,13 @@ def balanced_weights(
     horizon: float,
     controls: Mapping[str, Any],
     given: Mapping[str, Any],
+    *,
+    share: bool = False,
 ) -> dict[str, Any]:
     """The `given` weights, and defaults for the rest that suit a state of any scale.
 
-    With no weight on any compartment, each infected one counts 1. A control held at its furthest for the whole
-    horizon costs as much as all the illness that there would be without a plan.
+    With no weight on any compartment, each infected one counts 1. A control held at its furthest for the
+    whole horizon costs as much as all the illness that there would be without a plan.
     """
     weights = dict(given)
     if not any(name in model.compartments for name in weights):
@@ -59,8 +65,8 @@ def balanced_weights(
     missing = {name: rows for name, rows in _ranges(model, controls).items() if name not in weights}
     if missing:
         course = simulate(model, initial, np.linspace(0, horizon, 201))
-        counted = [name for name in model.compartments if name in weights]
-        daily = sum(np.sum(np.mean(course[name], axis=0) * np.asarray(weights[name])) for name in counted)
+        illness = weighted_cost(model, controls, weights, share=share)
+        daily = float(jax.vmap(lambda x: illness(0.0, x, {})["illness"])(course.states).mean())
         for name, (lower, upper, rest) in missing.items():
             furthest = np.sum(np.maximum(upper - rest, rest - lower) ** 2) / 2
             weights[name] = float(f"{(daily or 1) / (furthest or 1):.3g}")

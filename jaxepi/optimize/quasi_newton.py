@@ -1,6 +1,7 @@
 """Projected, active-set L-BFGS as an Optax transformation.
 
-`optax.lbfgs` knows no bounds. Hiding them behind a sigmoid flattens the objective just where many answers lie.
+`optax.lbfgs` knows no bounds. Hiding them behind a sigmoid flattens the objective just where many answers
+lie.
 """
 
 from typing import Any, NamedTuple
@@ -35,9 +36,10 @@ class QuasiNewtonState(NamedTuple):
 def projected_lbfgs(*, memory: int = 8) -> optax.GradientTransformationExtraArgs:
     """L-BFGS within bounds, the default optimizer of `optimal_control`.
 
-    Variables that are about to meet a bound go to it, and the rest take a quasi-Newton step (Bertsekas, 1982).
-    A step that fails to lower the objective is shortened at the next evaluation. If the extra argument
-    `curvature` is a vector, it is taken as a positive guess at the Hessian's diagonal and scales the variables.
+    Variables that are about to meet a bound go to it, and the rest take a quasi-Newton step (Bertsekas,
+    1982). A step that fails to lower the objective is shortened at the next evaluation. If the extra argument
+    `curvature` is a vector, it is taken as a positive guess at the Hessian's diagonal and scales the
+    variables.
 
     Args:
         memory: How many past steps shape the estimate of the Hessian.
@@ -106,7 +108,8 @@ def projected_lbfgs(*, memory: int = 8) -> optax.GradientTransformationExtraArgs
         def stepped(length: Array) -> Array:
             return jnp.clip(point + length * direction, lower, upper) - point
 
-        # Projection can turn a long step uphill. A short enough one goes down, and costs no evaluation to find.
+        # Projection can turn a long step uphill. A short enough one goes down, and costs no evaluation to
+        # find.
         length = jax.lax.while_loop(
             lambda length: (stepped(length) @ grad > 0) & (length > 1e-12), lambda length: length / 2, length
         )

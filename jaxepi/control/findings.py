@@ -1,0 +1,82 @@
+"""A plan in plain words."""
+
+import numpy as np
+
+from ..core.text import cell_text
+from ..core.trajectory import group_label
+from .limits import terms
+from .plan import Plan, total
+
+
+def findings(plan: Plan) -> list[str]:
+    """What the plan does, what it achieves, and which limits bind."""
+    outcomes, times = plan.outcomes(), plan.trajectory.times
+    said = [f"The plan costs {cell_text(plan.cost)}, against {cell_text(plan.baseline_cost)} without it."]
+    for kind in ("infections", "deaths"):
+        left, averted = outcomes[kind], outcomes[f"{kind}_averted"]
+        if left + averted > 0:
+            change = f"{'averts' if averted >= 0 else 'adds'} {cell_text(abs(averted))} {kind}"
+            share = abs(averted) / (left + averted)
+            said.append(f"It {change} by day {plan.edges[-1]:g} ({share:.1%}), and leaves {cell_text(left)}.")
+    if plan.settings["infected"]:
+        with_plan, without = (
+            total(each, plan.settings["infected"]) for each in (plan.trajectory, plan.baseline)
+        )
+        said.append(
+            f"The infected peak at {cell_text(with_plan.max())} on day {times[with_plan.argmax()]:.4g}, "
+            f"against {cell_text(without.max())} on day {times[without.argmax()]:.4g} without the plan."
+        )
+    said += [_use(plan, name) for name in plan.controls]
+    for cap, limit in plan.settings["caps"].items():
+        course = (
+            sum(np.asarray(plan.trajectory[name]) for name in terms(cap))
+            if np.ndim(limit)
+            else total(plan.trajectory, terms(cap))
+        )
+        said.append(_binding(f"The cap on {cap}", np.max(course / np.asarray(limit))))
+    for name, limit in plan.settings["budgets"].items():
+        used = np.tensordot(np.diff(plan.edges), plan.controls[name], 1)
+        said.append(
+            _binding(
+                f"The budget of {name}", np.max((used if np.ndim(limit) else used.sum()) / np.asarray(limit))
+            )
+        )
+    return said
+
+
+def cautions(plan: Plan) -> list[str]:
+    """What to bear in mind before acting on the plan."""
+    said = [
+        "The plan is optimal for this model and these weights only, and the search is local. "
+        "The weights are a judgement of what effort is worth: see how much the plan changes with them."
+    ]
+    if plan.settings["infected"]:
+        infected = total(plan.trajectory, plan.settings["infected"])
+        if infected[-1] > infected[-2] and infected[-1] > 0.01 * infected.max():
+            said.append(
+                f"Infection is rising on day {plan.edges[-1]:g}, and the cost ignores all that follows. "
+                "Some of what the plan averts may only be put off: try a longer horizon."
+            )
+    return said
+
+
+def _use(plan: Plan, name: str) -> str:
+    values, spans = plan.controls[name], np.diff(plan.edges)
+    means = np.tensordot(spans, values, 1) / spans.sum()
+    if means.size > 1:
+        order = np.argsort(-means, axis=None, kind="stable")[:3]
+        groups = [tuple(map(int, np.unravel_index(index, means.shape))) for index in order]
+        listed = ", ".join(f"{group_label(name, group)} ({means[group]:.3g})" for group in groups)
+        return f"By group, {name} is highest on average in {listed}."
+    values = values.ravel()
+    if np.ptp(values) == 0:
+        return f"The plan holds {name} at {values[0]:.3g} throughout."
+    return (
+        f"The plan sets {name} to {values[0]:.3g} at first, to its highest of {values.max():.3g} on day "
+        f"{plan.edges[values.argmax()]:.4g}, and to {values[-1]:.3g} at the end. "
+        f"The mean is {means.item():.3g}."
+    )
+
+
+def _binding(what: str, share: float) -> str:
+    return f"{what} binds." if share > 0.999 else f"{what} does not bind: the plan reaches {share:.0%} of it."

@@ -1,0 +1,114 @@
+"""Plots of plans, scenarios and frontiers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from ..control import Comparison, Plan
+from ..control.limits import terms
+from ..control.plan import total
+from ..core.errors import InputError, require_names
+from ..core.text import plot_text
+from ..core.trajectory import Trajectory, group_label
+from . import style
+
+
+def plot_controls(plan: Plan, names: Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
+    """The schedule of some controls, by default all. A control by group has a line for each group."""
+    ax = style.axes(ax)
+    names = _listed(names or plan.controls)
+    lines = {
+        group_label(name, group): plan.controls[name][:, *group]
+        for name in names
+        for group in np.ndindex(plan.controls[name].shape[1:])
+    }
+    graded = len(lines) > len(style.PALETTE)
+    scale = ScalarMappable(Normalize(0, len(lines) - 1), colormaps[style.SEQUENTIAL])
+    colours = scale.to_rgba(np.arange(len(lines))) if graded else style.PALETTE
+    for (label, values), colour in zip(lines.items(), colours, strict=False):
+        ax.stairs(values, plan.edges, baseline=None, color=colour, linewidth=1.5, label=label)
+    if graded and len(names) == 1:
+        ax.figure.colorbar(scale, ax=ax, label="group", ticks=MaxNLocator(integer=True))
+    else:
+        style.legend(ax, columns=1 + len(lines) // 10)
+    return style.label(ax, x="day", y=names[0] if len(names) == 1 else "control")
+
+
+def plot_plan(plan: Plan, names: Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
+    """Compartments, flows or sums such as `"I+Q"`, with the plan and, dashed, without it, and their caps.
+
+    The default is the infected compartments. With many parameter sets, a band shows their range.
+    """
+    ax = style.axes(ax)
+    times = plan.trajectory.times
+    for name, colour in style.colours(_listed(names or _watched(plan))).items():
+        ax.plot(times, _total(plan.trajectory, name), color=colour, label=f"{name} with the plan")
+        ax.plot(times, _total(plan.baseline, name), "--", color=colour, linewidth=1, label=f"{name} without")
+        if plan.members:
+            courses = np.array([_total(member, name) for member in plan.members])
+            ax.fill_between(times, courses.min(0), courses.max(0), color=colour, alpha=0.2, linewidth=0)
+        if isinstance(cap := plan.settings["caps"].get(name), float):
+            ax.axhline(cap, color=style.DATA, linestyle=":", linewidth=1, label=f"cap on {name}")
+    style.time_axis(ax, np.asarray(times))
+    style.count_axis(ax)
+    style.legend(ax)
+    return ax
+
+
+def plot_scenarios(comparison: Comparison, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """A compartment, flow or sum under each plan of a comparison. The default is all the infected."""
+    ax = style.axes(ax)
+    name = name or "+".join(_watched(next(iter(comparison.values()))))
+    for index, (key, plan) in enumerate(comparison.items()):
+        label = key if comparison.part is None else f"weight {key:.3g}"
+        ax.plot(
+            plan.trajectory.times,
+            _total(plan.trajectory, name),
+            color=style.DATA if key == "none" else style.PALETTE[index % len(style.PALETTE)],
+            linestyle="--" if key == "none" else ("-", "-.", ":")[index // len(style.PALETTE) % 3],
+            label=label if plan.converged else f"{label} ({plan.status})",
+        )
+    style.count_axis(ax, name)
+    style.legend(ax)
+    return style.label(ax, x="day")
+
+
+def plot_frontier(comparison: Comparison, outcome: str = "infections", *, ax: Axes | None = None) -> Axes:
+    """An outcome, which is any column of the table, against the unweighted part of the cost that buys it.
+
+    Each point is marked with its weight. Plans that did not converge are left out.
+    """
+    if comparison.part is None:
+        raise InputError("These plans are scenarios, not a frontier. Use plot_scenarios.")
+    ax, table = style.axes(ax), comparison.to_frame().sort_values("weight")
+    require_names("outcome", [outcome], table.columns[2:])
+    table = table[table["status"] == "converged"]
+    spent, bought = np.asarray(table[f"cost_{comparison.part}"]), np.asarray(table[outcome])
+    ax.plot(spent, bought, "o-", color=style.PALETTE[0], markersize=4)
+    points, marked = np.column_stack([spent, bought]), np.full(2, np.inf)
+    for weight, point in zip(table["weight"], points, strict=True):
+        # Weights that give nearly the same plan share one mark.
+        if (np.abs(point - marked) > 0.06 * np.ptp(points, axis=0)).any():
+            text, marked = plot_text(f"×{weight:.2g}"), point
+            ax.annotate(text, tuple(point), xytext=(4, 4), textcoords="offset points", fontsize=8)
+    ax.margins(0.08)
+    style.count_axis(ax, outcome.replace("_", " "))
+    return style.label(ax, x=f"{comparison.part}, before weighting")
+
+
+def _listed(names: Any) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _watched(plan: Plan) -> list[str]:
+    return plan.settings["infected"] or list(plan.trajectory.states)
+
+
+def _total(course: Trajectory, name: str) -> np.ndarray:
+    return total(course, terms(name))

@@ -1,0 +1,86 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxepi as je
+
+
+def test_a_named_problem_with_scenarios_and_a_frontier(cli, tmp_path):
+    run = cli("control", "central-java", "--scenarios", "--frontier", "--out", tmp_path)
+    assert run.status == 0 and "558,815" in run.out
+    plan, schedule = je.Plan.load(tmp_path / "plan.npz"), pd.read_csv(tmp_path / "schedule.csv")
+    assert list(schedule) == ["start", "end", "masks", "vaccination", "treatment"] and len(schedule) == 200
+    np.testing.assert_allclose(schedule["masks"], plan.controls["masks"], atol=1e-15)
+    assert len(pd.read_csv(tmp_path / "scenarios.csv")) == 8
+    assert pd.read_csv(tmp_path / "frontier.csv")["infections"].is_monotonic_increasing
+    report = (tmp_path / "report.html").read_text()
+    assert report.count("<img") == 4 and "averts" in report and "these weights only" in report
+    again = cli("control", "central-java", "--out", tmp_path)
+    assert again.status == 2 and "--overwrite" in again.err
+
+
+def test_weights_and_caps_are_options(cli, tmp_path):
+    run = cli("control", "capped", "--cap", "I=0.1", "--weight", "distancing=4", "--out", tmp_path)
+    assert run.status == 0 and "The cap on I binds" in run.out
+    course, plan = pd.read_csv(tmp_path / "trajectory.csv"), je.Plan.load(tmp_path / "plan.npz")
+    assert course["I"].max() == pytest.approx(0.1, rel=1e-3) and course["I_without"].max() > 0.3
+    assert plan.cost == pytest.approx(2 * np.sum(plan.controls["distancing"] ** 2))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"),
+    [
+        (["capped", "--control", "distancing=0:0.3"], "infeasible"),
+        (["capped", "--max-steps", 1], "--max-steps"),
+    ],
+)
+def test_no_usable_plan_writes_nothing(cli, tmp_path, arguments, reason):
+    run = cli("control", *arguments, "--out", tmp_path)
+    assert run.status == 1 and reason in run.err and not list(tmp_path.iterdir())
+
+
+def test_a_fitted_window(cli, tmp_path):
+    infected = je.simulate(je.models.SIR(0.3, 0.1), {"S": 1e6 - 100, "I": 100}, np.arange(60))["I"]
+    cases = pd.DataFrame({"date": pd.date_range("2021-01-01", periods=60), "active": infected})
+    windows = [("2021-01-01", "2021-02-26"), ("2021-02-28", "2021-03-01")]
+    fits = je.fit(je.models.SIR(), cases, observe={"I": "active"}, population=1e6, windows=windows)
+    fits.save(tmp_path / "fits.npz")
+    options = ("control", "--fit", tmp_path / "fits.npz", "--control", "vaccination=0:0.02", "--every", 7)
+    assert cli(*options, "--row", 0, "--out", tmp_path / "plan").status == 0
+    schedule, course = (pd.read_csv(tmp_path / "plan" / name) for name in ("schedule.csv", "trajectory.csv"))
+    assert schedule["date"].tolist()[:2] == ["2021-01-01", "2021-01-08"] and len(schedule) == 8
+    np.testing.assert_allclose(course["I_without"], infected[:57], rtol=1e-3)
+    # The default weights give a plan that is neither idle nor at full effort throughout.
+    assert 0.002 < schedule["vaccination"].mean() < 0.018
+    for row, status, reason in (
+        (["--row", 1], 1, "did not converge"),
+        ([], 2, "--row"),
+        (["--row", 2], 2, "--row"),
+    ):
+        run = cli(*options, *row, "--out", tmp_path / "other")
+        assert run.status == status and reason in run.err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"),
+    [
+        ("", "Name a problem"),
+        ("semerang", "Did you mean 'semarang'"),
+        ("semarang --model sir", "has its own model"),
+        ("semarang --row 1", "Give --fit too"),
+        ("semarang --control distancing=1:0", "reversed"),
+        ("semarang --control masks=0:1", "Unknown control 'masks'"),
+        ("semarang --weight J=1", "Unknown compartment or control 'J'"),
+        ("semarang --weight I=-1", "negative"),
+        ("semarang --weight I=nan", "finite"),
+        ("semarang --weight I=1,2", "one for each of its groups"),
+        ("semarang --every 0", "--every"),
+        ("capped --method sweep", "takes no caps"),
+        ("--model seir --horizon 9", "--control vaccination=0:1"),
+        ("--model seir --control distancing=0:1", "--horizon"),
+        ("--fit missing.npz", "no file"),
+    ],
+)
+def test_bad_input(cli, tmp_path, arguments, reason):
+    run = cli("control", *arguments.split(), "--out", tmp_path)
+    assert run.status == 2 and reason in run.err
