@@ -69,7 +69,7 @@ class Algebra:
             self.numbers[symbol] = float(number)
         return symbols
 
-    def _terms(self, name: str, flows: Any) -> Iterator[tuple[int, np.ndarray]]:
+    def _terms(self, name: str, flows: Any) -> Iterator[tuple[int, Any]]:
         """The sign and rate of each of `flows` that enters or leaves a compartment, inflows first."""
         for sign, end in ((1, "target"), (-1, "source")):
             for flow in flows:

@@ -61,6 +61,7 @@ def settle(model: Model, guess: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
     owners, same = entry_owners(moving), same_population(model, x, moving)
     eps = float(jnp.finfo(start.dtype).eps)
 
+    @jax.jit  # So that the flows are traced once, however often they are differentiated.
     def net_and_gross(y: Array) -> tuple[Array, Array]:
         state = State({**x, **unflatten(y)})
         flows = flows_at(model, t, state)
@@ -91,6 +92,7 @@ def settle(model: Model, guess: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
     conserved = sizes <= 64 * eps
     held = (left * conserved) @ left.T
 
+    @jax.jit
     def equations(y: Array) -> Array:
         change = residual(y) / scale
         return change - held @ (change + y - start)

@@ -95,13 +95,18 @@ def per_case(model: Model, x: State, t: Float[ArrayLike, ""]) -> tuple[Array, Ar
             if immune and name in model.infected and x[name].shape == x[immune[0]].shape:
                 clear[immune[0]] += x[name]
     new, transitions = linearised(model, State(clear), t)
-    infected = State({name: x[name] for name in model.infected})
+    # A trace of infection in the empty compartments lets the rows of absent strains be scaled too.
+    trace = jnp.finfo(new.dtype).eps ** 0.9 * sum(jnp.sum(value) for value in x.values())
+    infected = State({name: jnp.where(x[name] > 0, x[name], trace) for name in model.infected})
 
     def incidence(x: State) -> Array:
         flows = flows_at(model, t, x)
         return ravel_pytree(balance({name: flows[name] for name in infections}, infected))[0]
 
     # What that misses (nobody is immune, or incidence saturates) is made up by scaling each row.
-    linear, actual = new @ ravel_pytree(infected)[0], incidence(x) - incidence(State(clear))
+    linear, actual = (
+        new @ ravel_pytree(infected)[0],
+        incidence(State({**x, **infected})) - incidence(State(clear)),
+    )
     usable = (linear > 0) & (actual > 0)
     return new * jnp.where(usable, actual / jnp.where(usable, linear, 1), 1)[:, None], transitions

@@ -6,12 +6,15 @@ infection, x' = f(x) + Îµ (reference - x), and the steady state is followed as Î
 are logarithms and the equations log(inflow / outflow) = 0, which keeps them positive and nearly linear.
 """
 
+import functools
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from ..core.equations import flows_at, structure
 from ..core.model import Model
@@ -23,11 +26,11 @@ _FLOOR = 1e-40
 
 
 @eqx.filter_jit
-def _traffic(model: Model, like: State, y: Array) -> tuple[Array, Array]:
+def _traffic(model: Model, like: State, y: ArrayLike) -> tuple[Array, Array]:
     """Everything entering and everything leaving each entry of the flat state `y`, and their Jacobians."""
     unflatten = ravel_pytree(like)[1]
 
-    def both(y: Array) -> Array:
+    def both(y: Any) -> Array:
         x = unflatten(y)
         sides = [{name: jnp.zeros_like(value) for name, value in x.items()} for _ in range(2)]
         for flow in flows_at(model, 0.0, x).values():
@@ -71,7 +74,7 @@ class System:
         """Inflow and outflow, and their Jacobians. Populations marked in `shares` lose their own growth."""
         flow, slope = (np.array(each) for each in _traffic(self.model, self.like, y))
         if shares is not None:
-            growth = self.growth(y) * shares
+            growth = self._growth(y, flow) * shares
             change = self.same @ (slope[0] - slope[1]) - growth[:, None] * self.same
             change *= (shares / np.maximum(self.same @ y, 1e-300))[:, None]
             for side, sign in enumerate((-1, 1)):
@@ -87,7 +90,9 @@ class System:
 
     def growth(self, y: np.ndarray) -> np.ndarray:
         """The growth rate of the population of each entry. Rounding counts as none."""
-        flow = self.traffic(y)[0]
+        return self._growth(y, self.traffic(y)[0])
+
+    def _growth(self, y: np.ndarray, flow: np.ndarray) -> np.ndarray:
         net = self.same @ (flow[0] - flow[1])
         net[np.abs(net) <= 1e-13 * (self.same @ flow.sum(0))] = 0
         return net / np.maximum(self.same @ y, 1e-300)
@@ -157,32 +162,44 @@ def _follow(system: System, reference: np.ndarray, shares: np.ndarray | None) ->
         y[moving] = np.exp(np.clip(logs, -230, 230))
         return y
 
-    def equations(logs: np.ndarray, tie: float) -> tuple[np.ndarray, np.ndarray]:
-        y = full(logs)
+    @functools.lru_cache(1)  # SciPy asks for the Jacobian where it has just asked for the residual.
+    def equations(logs: tuple[float, ...], tie: float) -> tuple[np.ndarray, np.ndarray]:
+        y = full(np.array(logs))
         flow, slope = system.traffic(y, shares)
         y, slope = y[moving], slope[:, moving][:, :, moving]
         gains, losses = flow[0, moving] + tie * anchor, flow[1, moving] + tie * y
         jacobian = slope[0] / gains[:, None] - (slope[1] + tie * np.eye(len(y))) / losses[:, None]
         return np.append(np.log(gains / losses), kept @ (y - anchor)), np.vstack([jacobian, kept]) * y
 
+    def residual(logs: np.ndarray, tie: float) -> np.ndarray:
+        return np.nan_to_num(equations(tuple(logs), tie)[0], nan=1e6, posinf=1e6, neginf=-1e6)
+
     logs = before = np.log(anchor)
-    error = np.inf
+    error, misses = np.inf, 0
+    ties = system.rate * 10.0 ** np.arange(1, -25, -1)
     with np.errstate(all="ignore"):
-        for tie in system.rate * 10.0 ** np.arange(1, -25, -1):
-            before = logs
-            if not np.isfinite(equations(logs, tie)[0]).all():
+        for tie in ties:
+            # Most stages only carry on a trend, and need no solve.
+            guesses = (logs, 2 * logs - before)
+            errors = [np.abs(residual(each, tie)).max() for each in guesses]
+            before, logs, error = logs, guesses[np.argmin(errors)], min(errors)
+            last = tie <= ties[-2]
+            if error > (1e-15 if last else 1e-3):
+                solution = least_squares(
+                    residual,
+                    logs,
+                    lambda logs, tie: equations(tuple(logs), tie)[1],  # pyright: ignore[reportArgumentType]
+                    method="lm",
+                    x_scale=1.0,
+                    xtol=1e-14 if last else 1e-6,
+                    max_nfev=60,
+                    args=(tie,),
+                )
+                logs, error = solution.x, np.abs(solution.fun).max()
+            # The path may jump at a fold, but one that stays lost has run off to infinity.
+            misses = misses + 1 if error > 1e-2 else 0
+            if misses == 4:
                 return None
-            solution = least_squares(
-                lambda logs, tie: np.nan_to_num(equations(logs, tie)[0], nan=1e6, posinf=1e6, neginf=-1e6),
-                logs,
-                lambda logs, tie: equations(logs, tie)[1],  # pyright: ignore[reportArgumentType]
-                method="lm",
-                x_scale=1.0,
-                xtol=1e-14,
-                max_nfev=60,
-                args=(tie,),
-            )
-            logs, error = solution.x, np.abs(solution.fun).max()
     # An entry that still follows the tie is on its way to zero, or to infinity.
     if not error < 1e-9 or (logs > before + 0.1).any():
         return None

@@ -156,7 +156,7 @@ def _cancelling_weights(model: Model, centre: State) -> State:
     new, transitions = jax.device_get(eqx.filter_jit(per_case)(model, centre, 0.0))
     matrix = new @ np.linalg.pinv(transitions)
     values, vectors = np.linalg.eig(matrix.T)
-    worth = np.abs(vectors[:, np.argmax(values.real)])
+    worth = np.abs(vectors[:, np.argmax(np.real(values))])
     owners = entry_owners({name: centre[name] for name in model.infected})
     weights = {name: (worth @ matrix)[owners == name] for name in model.infected}
     flows = structure(model, centre)
@@ -205,7 +205,7 @@ def _sample(
 
 
 @eqx.filter_jit
-def _changes(model: Model, centre: State, points: Array) -> Array:
+def _changes(model: Model, centre: State, points: Any) -> Array:
     def one(y: Array) -> Array:
         x = ravel_pytree(centre)[1](y)
         return ravel_pytree(balance(flows_at(model, 0.0, x), x))[0]
@@ -214,7 +214,7 @@ def _changes(model: Model, centre: State, points: Array) -> Array:
 
 
 @eqx.filter_jit
-def _measure(model: Model, candidate: Any, centre: State, points: Array) -> tuple[Array, ...]:
+def _measure(model: Model, candidate: Any, centre: State, points: Any) -> tuple[Array, ...]:
     """The candidate's height and slope at each point, and the sizes of the terms that make them up."""
     least = candidate(centre)
 

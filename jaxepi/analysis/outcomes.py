@@ -1,5 +1,6 @@
 """Outcomes, which are functions from a model to one number, and their values over many parameter sets."""
 
+import abc
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -31,7 +32,7 @@ class Simulated(eqx.Module):
 
     label: ClassVar[str]
     initial: dict[str, Any]
-    times: Float[Array, " times"]
+    times: Any
 
     def __init__(self, initial: Mapping[str, Any], times: Any) -> None:
         if not isinstance(initial, Mapping):
@@ -42,6 +43,9 @@ class Simulated(eqx.Module):
         # A plain 0 stays a Python number, so that it can still take the shape of its neighbours under `jit`.
         self.initial = {n: v if is_traced(v) or v.ndim or np.asarray(v) else 0 for n, v in values.items()}
         self.times = as_times(times)
+
+    @abc.abstractmethod
+    def __call__(self, model: Model) -> Float[Array, ""]: ...
 
     def simulate(self, model: Model) -> Trajectory:
         return simulate(model, self.initial, self.times, adjoint=diffrax.ForwardMode())
@@ -161,7 +165,7 @@ def block_size(outcome: Outcome) -> int:
 
 
 @eqx.filter_jit
-def _block(outcome: Outcome, model: Model, values: dict[str, Array]) -> Array:
+def _block(outcome: Outcome, model: Model, values: dict[str, Any]) -> Array:
     return jax.vmap(lambda values: jnp.asarray(outcome(with_values(model, values)), float))(values)
 
 

@@ -34,12 +34,15 @@ def r0(model: Model, disease_free: Mapping[str, Any] | None = None) -> Float[Arr
             answer depends on it.
     """
     guess, given = starting_guess(model, disease_free)
-    _, value, depends, at_guess = settled_r0(model, guess)
+    settling, value, depends, at_guess = settled_r0(model, guess)
     if is_traced(value):
         return value if given else value * jnp.where(depends, jnp.nan, 1)
     require_defined(model, guess, value, bool(depends) and not given)
     kind = type(model).__name__
-    if given and abs(float(at_guess) - float(value)) > 1e-3 * float(value):
+    # Filling in a compartment that was left out, such as the vectors, overrides nothing.
+    pairs = jax.device_get([(guess[n], settling.state[n]) for n in guess if n not in model.infected])
+    moved = any(before.any() and not np.allclose(before, after, rtol=1e-3) for before, after in pairs)
+    if given and moved and not np.isclose(float(at_guess), float(value), rtol=1e-3):
         warnings.warn(
             f"disease_free is not an equilibrium of {kind}, so R0 is taken where the flows carry it. At the "
             f"state as given, analysis.reproduction_number is {float(at_guess):.6g}.",

@@ -11,6 +11,7 @@ import numpy as np
 from ..core.equations import initial_state
 from ..core.errors import InputError
 from ..core.model import Model
+from ..core.schedules import Piecewise
 from ..core.trajectory import Trajectory
 from ..dynamics.ode import simulate
 from .layout import new_infections, wholly_susceptible
@@ -41,7 +42,7 @@ class Scenarios:
         def cell(value: Any) -> Any:
             if not callable(value):
                 return float(value) if np.ndim(value) == 0 else str(np.asarray(value).tolist())
-            if hasattr(value, "times") and np.ndim(getattr(value, "values", None)) == 1:
+            if isinstance(value, Piecewise) and value.values.ndim == 1:
                 return ",".join(f"{v:g}@{t:g}" for t, v in zip(value.times, value.values, strict=True))
             return getattr(value, "__name__", type(value).__name__)
 

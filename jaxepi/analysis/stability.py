@@ -20,7 +20,7 @@ def require_order(order: Any) -> float:
 def spectrum(*blocks: np.ndarray) -> np.ndarray:
     """The eigenvalues of these matrices, the least stable first."""
     values = np.concatenate([np.linalg.eigvals(block) for block in blocks]).astype(complex)
-    return values[np.lexsort((-values.imag, -values.real))]
+    return values[np.lexsort((-np.imag(values), -np.real(values)))]
 
 
 def is_stable(eigenvalues: np.ndarray, order: float = 1.0) -> bool:

@@ -149,7 +149,7 @@ def _disease_free(system: System, found: bool, order: float) -> tuple[Equilibriu
     result = _equilibrium(system, y, spectrum(spread, free.T @ others @ free), order)
     if result.stable:
         text = "The disease-free state is stable: a few cases die out."
-    elif np.any(spectrum(spread).real > 1e-13 * system.rate):
+    elif np.any(np.real(spectrum(spread)) > 1e-13 * system.rate):
         text = "The disease-free state is unstable: a few cases start an outbreak."
     else:
         text = "The disease-free state is not stable, though a few cases do not grow exponentially."
@@ -159,7 +159,15 @@ def _disease_free(system: System, found: bool, order: float) -> tuple[Equilibriu
 
 
 def _endemic(system: System, r0: float, order: float) -> tuple[Equilibrium | None, str]:
-    y, converged = find_endemic(system)
+    shares = system.per_person()
+    y, converged = find_endemic(system, shares) if shares.any() else (None, False)
+    drifting = y
+    if y is not None and np.abs(system.growth(y)).max() > 1e-12 * system.rate:
+        y = None
+    # Unless all populations scale together, one that is fixed can still hold the others at some size.
+    if y is None and not shares[system.moving].all():
+        y, reached = find_endemic(system)
+        converged |= reached
     if y is not None:
         free = system.directions()[0]
         jacobian = system.change(y)[1][np.ix_(system.moving, system.moving)]
@@ -171,16 +179,13 @@ def _endemic(system: System, r0: float, order: float) -> tuple[Equilibrium | Non
             )
         gains = " and ".join(f"{name} gains {np.sum(v):.4g}" for name, v in result.accumulating.items())
         return result, text + (f". There {gains} a day for ever." if gains else ".")
-    shares = system.per_person()
-    if shares.any():
-        y, converged = find_endemic(system, shares)
-        if y is not None:
-            steady = system.state(y / np.maximum(system.same @ y, 1e-300))
-            listed = state_text({name: steady[name] for name in system.owners[system.moving]})
-            return None, (
-                f"There is no endemic equilibrium in numbers of people, as {_trend(system.growth(y))}. "
-                f"Infection persists, and the shares are steady at {listed}."
-            )
+    if drifting is not None:
+        steady = system.state(drifting / np.maximum(system.same @ drifting, 1e-300))
+        listed = state_text({name: steady[name] for name in system.owners[system.moving]})
+        return None, (
+            f"There is no endemic equilibrium in numbers of people, as {_trend(system.growth(drifting))}. "
+            f"Infection persists, and the shares are steady at {listed}."
+        )
     if not converged:
         return None, "No endemic equilibrium was found: the search reached no steady state at all."
     reason = ": an outbreak runs short of susceptible people and ends" if r0 > 1 else ""

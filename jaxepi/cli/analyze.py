@@ -218,7 +218,7 @@ def _rates(model: "Model") -> list[str]:
 
 
 def _strongest(model: "Model", indices: Any) -> list[str]:
-    """The rates that most raise and most lower the outcome. Of equals, the last declared."""
+    """The rates that most raise and most lower the outcome."""
     names = sorted(_rates(model), key=lambda name: round(float(indices[name]), 6)) if indices else []
     return [names[-1], names[0]] if len(names) > 1 else []
 

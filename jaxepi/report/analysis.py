@@ -68,7 +68,10 @@ def plot_map(grid: "ParameterMap", *, ax: Axes | None = None) -> Axes:
     mesh = ax.pcolormesh(xs, ys, values, shading="nearest", rasterized=True, **colouring)
     bar = ax.figure.colorbar(mesh, ax=ax, extend="max" if values.max() > mesh.norm.vmax else "neither")
     bar.set_label(plot_text(grid.outcome), fontsize=9)
-    bar.ax.set_yscale("linear")
+    if "norm" in colouring:
+        low, high = mesh.get_clim()
+        ticks = [low, (low + 1) / 2, 1, (1 + high) / 2, high]
+        bar.set_ticks(ticks, labels=[f"{tick:.3g}" for tick in ticks])
     bar.ax.tick_params(labelsize=8)
     if crosses:
         outline = [withStroke(linewidth=3, foreground="white")]
@@ -85,14 +88,19 @@ def plot_eigenvalues(found: "Equilibria", *, ax: Axes | None = None) -> Axes:
     """The eigenvalues of each equilibrium. One in the shaded region makes it unstable."""
     ax = style.axes(ax)
     every = [np.zeros(1)]
-    for name, each, look in (
-        ("disease-free", found.disease_free, {"marker": "o", "color": style.PALETTE[0], "fillstyle": "none"}),
-        ("endemic", found.endemic, {"marker": "x", "color": style.PALETTE[1]}),
+    for name, each, marker, colour in (
+        ("disease-free", found.disease_free, "o", style.PALETTE[0]),
+        ("endemic", found.endemic, "x", style.PALETTE[1]),
     ):
         if each is not None:
             label = f"{name}: {'stable' if each.stable else 'unstable'}"
             ax.plot(
-                each.eigenvalues.real, each.eigenvalues.imag, linestyle="", markersize=7, label=label, **look
+                np.real(each.eigenvalues),
+                np.imag(each.eigenvalues),
+                marker,
+                color=colour,
+                fillstyle="none",
+                label=label,
             )
             every.append(each.eigenvalues)
     values = np.concatenate(every)

@@ -18,7 +18,7 @@ from ..core.model import Model, require_model
 from ..core.text import plot_text
 from . import style
 
-_LETTER, _HEIGHT, _LANE, _MARGIN = 0.072, 0.5, 0.3, 0.25
+_LETTER, _HEIGHT, _LANE, _MARGIN = 0.072, 0.5, 0.38, 0.25
 
 
 @dataclasses.dataclass
@@ -44,7 +44,7 @@ def _row(names: list[str], ends: Mapping[str, tuple[Any, Any]], top: float) -> t
     hanging: dict[str, list[str]] = {name: [] for name in names}
     for flow, (source, target) in ends.items():
         if source is None or target is None:
-            hanging[source or target].append(flow)
+            hanging[str(source or target)].append(flow)
         elif place[target] == place[source] + 1 and place[source] not in straight:
             straight[place[source]] = flow
         else:
