@@ -7,28 +7,35 @@ from .losses import LOG_OFFSET, LOSSES
 from .uncertainty import Local
 
 BANDS = ("observed", "fitted", "lower", "upper", "data_lower", "data_upper")
+Curves = Float[np.ndarray, "*samples windows series rows"]
 
 
-def bands(local: Local, quantile: float) -> dict[str, Float[np.ndarray, "windows series rows"]]:
+def bands(local: Local, quantile: float) -> dict[str, Curves]:
     """The columns `BANDS`, each band reaching `quantile` standard deviations to either side."""
-    curves, jacobian, kind = local.fits.curves, local.slopes.jacobian, local.study.request.loss
+    curves, jacobian = local.fits.curves, local.slopes.jacobian
     observed = np.stack(local.fits.windows.observed, axis=1)
     error = local.errors(jacobian.reshape(len(curves), -1, jacobian.shape[-1])).reshape(curves.shape)
-    noise = np.stack([each.spread for each in local.noises], axis=1) / np.sqrt(local.slopes.weight)
+    spreads = (error, np.hypot(error, noise_size(local)))
+    ends = displaced(local, np.array([sign * quantile * spread for spread in spreads for sign in (-1, 1)]))
     # A band goes below zero only where the data or the curve do.
-    negative = ((observed < 0) | (curves < 0)).any(axis=2, keepdims=True)
-    ends = []
-    for spread in (error, np.hypot(error, noise)):
-        for reach in (-quantile * spread, quantile * spread):
-            if kind == "log":
-                offset = LOG_OFFSET * np.stack(local.fits.windows.scale, axis=1)[..., None]
-                shifted = np.maximum(curves, 0) + offset
-                end = shifted * np.exp(reach / shifted) - offset
-            elif LOSSES[kind].counts:
-                # Counts are skewed, and their power of 2/3 is nearly normal.
-                shifted = np.maximum(curves, 0) + 1
-                end = shifted * np.maximum(1 + reach / shifted / 1.5, 0) ** 1.5 - 1
-            else:
-                end = curves + reach
-            ends.append(np.where(negative, end, np.maximum(end, 0)))
-    return dict(zip(BANDS, (observed, curves, *ends), strict=True))
+    negative = ((observed < 0) | (curves < -1e-9)).any(axis=2, keepdims=True)
+    return dict(zip(BANDS, (observed, curves, *np.where(negative, ends, np.maximum(ends, 0))), strict=True))
+
+
+def noise_size(local: Local) -> Curves:
+    """The standard deviation of a report, in the data's units."""
+    return np.stack([each.spread for each in local.noises], axis=1) / np.sqrt(local.slopes.weight)
+
+
+def displaced(local: Local, change: Curves) -> Curves:
+    """The curves moved by `change` to first order, on the scale on which the loss finds errors symmetric."""
+    curves, kind = local.fits.curves, local.study.request.loss
+    if kind == "log":
+        offset = LOG_OFFSET * np.stack(local.fits.windows.scale, axis=1)[..., None]
+        shifted = np.maximum(curves, 0) + offset
+        return shifted * np.exp(change / shifted) - offset
+    if LOSSES[kind].counts:
+        # Counts are skewed, but their power of 2/3 is nearly normal.
+        shifted = np.maximum(curves, 0) + 1
+        return shifted * np.maximum(1 + change / shifted / 1.5, 0) ** 1.5 - 1
+    return curves + change

@@ -18,9 +18,7 @@ def findings(table: pd.DataFrame, structure: Structure) -> list[str]:
     fitted = table[table["rmse"].notna()]
     total = len(fitted)
     if not total:
-        return [
-            f"Nothing is determined, since {'the window has no' if len(table) == 1 else 'no window has a'} fit."
-        ]
+        return [f"Nothing is determined, since there is no fit{' in any window' * (len(table) > 1)}."]
     counts = {name: int(fitted[f"{name}_se"].notna().sum()) for name in table if f"{name}_se" in table}
     everywhere, anywhere = ("", "") if total == 1 else (f" in all {total:,} fitted windows", " in any window")
 
@@ -47,9 +45,7 @@ def findings(table: pd.DataFrame, structure: Structure) -> list[str]:
                 f"{opening}{hedge}: {each.name} is determined{where(each.name)} ({spread(each.name)})."
             )
         else:
-            sentences.append(
-                f"{opening} at best, and even that {each.kind} is too loose to report{anywhere}."
-            )
+            sentences.append(f"{opening} at best, and even that {each.kind} is not determined{anywhere}.")
     joined = {name for each in structure.combinations[:_MOST_NAMES] for name in each.weights}
     if tangled := [name for name in structure.confounded if name not in joined]:
         sentences.append(
@@ -60,11 +56,14 @@ def findings(table: pd.DataFrame, structure: Structure) -> list[str]:
         sentences.append(
             f"{_are(structure.idle)} not determined: {subject} cannot affect the observed series."
         )
-    if some := [f"{name} ({counts[name]:,} of {total:,})" for name in single if 0 < counts[name] < total]:
-        sentences.append(f"{_are(some)} determined in only some windows.")
+    if some := [name for name in single if 0 < counts[name] < total]:
+        least, most = (pick(counts[name] for name in some) for pick in (min, max))
+        many = f"{least:,}" if least == most else f"{least:,} to {most:,}"
+        sentences.append(f"{_are(some)} determined in only {many} of {total:,} windows.")
     if never := [name for name in single if not counts[name]]:
         sentences.append(
-            f"{_are(never)} not determined{anywhere}: the data allow too wide a range, or the best fit lies on a bound."
+            f"{_are(never)} not determined{anywhere}: the data allow too wide a range, or the best fit "
+            "lies on a bound."
         )
     bounds = fitted["at_bound"].str.split("; ").explode()
     bounds = bounds[(bounds != "") & ~bounds.isin(structure.confounded)].value_counts()
@@ -80,8 +79,8 @@ def findings(table: pd.DataFrame, structure: Structure) -> list[str]:
             sentences.append(f"{_TITLES[name]} is not determined{anywhere}: it rests on values that are not.")
     if (persistence := float(np.median(fitted["autocorrelation"]))) > _PERSISTENT:
         sentences.append(
-            f"The residuals run in streaks (autocorrelation {persistence:.2f}), so the model may miss part of "
-            "the pattern. The standard errors are widened for this."
+            f"The residuals run in streaks (autocorrelation {persistence:.2f}), so the model may miss part "
+            "of the pattern. The standard errors are widened for this."
         )
     return sentences
 

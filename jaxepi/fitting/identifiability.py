@@ -2,8 +2,8 @@
 
 A direction in which the unknowns can move without changing any curve is a null vector of the Jacobian. It is
 sought at points scattered at random, since a fitted point is often special: on a bound, or far along a ridge.
-A product of powers is untouched by all such moves if its exponents are orthogonal to the null vectors of every
-point, in logarithms. The same holds for the coefficients of a sum, in plain units.
+A product of powers is untouched by all such moves if its exponents are orthogonal to the null vectors of
+every point, in logarithms. The same holds for the coefficients of a sum, in plain units.
 """
 
 import dataclasses
@@ -121,7 +121,7 @@ def structure_of(study: Study, results: Arrays) -> Structure:
 
 
 def _scattered(study: Study, fits: Fitted, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Jacobians and values at points near the fits, and near the middle of the search in case those are odd."""
+    """Jacobians and values near the fits, and near the middle of the search in case those are odd."""
     count = len(fits.which)
     # A zero is lifted, since it can switch off a flow and with it the effect of other unknowns.
     near = np.where(fits.estimates == 0, fits.centre - 2, fits.point)

@@ -1,4 +1,4 @@
-"""What the residuals say about the noise: how large it is, how it follows the curve, and how long it persists.
+"""What the residuals say about the noise: its size, how that follows the curve, and how long it persists.
 
 Each series is given a first-order autoregression whose variance is a power of the fitted curve. A fit absorbs
 the slow part of such noise, so residuals look smaller and less persistent than the noise is. Both are
@@ -15,13 +15,15 @@ from .solve import EXACT
 
 _POWERS = np.arange(-2, 2.1, 0.5)
 # A power other than 0 must raise the log-likelihood by this much.
-_EVIDENCE = 2.0
-# The fit is taken to leave at least this share of the noise's variance. Past that, no data back the correction.
+_EVIDENCE = 3.0
+# The fit is taken to leave at least this share of the noise's variance: no data could show that it left less.
 _LEAST_LEFT = 0.25
+# A window cannot show a memory that is longer than its own length over this.
+_MEMORIES = 8
 _LAGS = np.arange(1, 8)
 _GRID = np.linspace(0, 0.99, 34)
 # Candidates for one less the persistence, evenly spaced in the logarithm.
-_FADING = np.exp(-np.arange(-0.35, 4.6, 0.35))
+_FADING = np.exp(-np.arange(-0.35, 5.3, 0.35))
 
 
 class Noise(NamedTuple):
@@ -57,12 +59,11 @@ def noise_of(
     each, present = np.arange(len(n))[:, None], np.arange(order.shape[1]) < n[:, None]
     height = np.abs(np.nan_to_num(curve))
     height = np.log(height / np.maximum((height * seen).max(axis=1, keepdims=True), 1e-300) + 0.01)
-    packed = residuals[each, order]
+    packed = residuals[each, order] * present
     shape = np.exp(_power(packed, height[each, order], present)[:, None] * height / 2)
     own = shape[each, order] * present
-    even = np.where(present, packed / shape[each, order], 0)
     basis = basis[each, order] * present[:, :, None]
-    persistence = np.maximum(_restricted(even, basis, shape[each, order], n), _weekly(even))
+    persistence = _persistence(packed / shape[each, order], basis, shape[each, order], n)
     basis, total = basis * own[:, :, None], np.maximum((own**2).sum(axis=1), 1e-300)
     half = basis.transpose(0, 2, 1) @ (recursed(basis, persistence) - basis / 2)
     scatter = half + half.transpose(0, 2, 1)
@@ -88,10 +89,12 @@ def recursed(
 
 
 def _power(residuals: np.ndarray, height: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The power of the curve that the variance follows, by maximum likelihood."""
-    squares, height, count = residuals**2 * present, height * present, present.sum(axis=1)
+    """The power of the curve that the variance follows, judged by the innovations, which are independent."""
+    before, after, pairs = residuals[:, :-1], residuals[:, 1:], present[:, 1:]
+    rho = (before * after).sum(axis=1) / np.maximum((residuals**2).sum(axis=1), 1e-300)
+    squares, height = (after - rho[:, None] * before) ** 2 * pairs, height[:, 1:] * pairs
     fits = [
-        count * np.log((squares * np.exp(-power * height)).sum(axis=1) + 1e-300) / 2
+        pairs.sum(axis=1) * np.log((squares * np.exp(-power * height)).sum(axis=1) + 1e-300) / 2
         + power * height.sum(axis=1) / 2
         + _EVIDENCE * max(abs(power), 1) * (power != 0)
         for power in _POWERS
@@ -99,37 +102,46 @@ def _power(residuals: np.ndarray, height: np.ndarray, present: np.ndarray) -> np
     return _POWERS[np.argmin(fits, axis=0)]
 
 
-def _restricted(residuals: np.ndarray, basis: np.ndarray, shape: np.ndarray, n: np.ndarray) -> np.ndarray:
-    """The persistence by restricted likelihood (Patterson and Thompson, 1971), which allows for the fit."""
-    size, each = basis.shape[2], np.arange(len(n))
-    told = basis.transpose(0, 2, 1) @ basis
+def _persistence(residuals: np.ndarray, basis: np.ndarray, shape: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """The persistence of residuals that were divided by `shape`."""
+    size = basis.shape[2]
     # What this series does not tell of a direction is told by other series or a penalty, or is of no effect.
-    elsewhere = np.zeros((len(n), size + 1, size + 1))
-    elsewhere[:, :size, :size] = np.eye(size) - told
-    columns = np.concatenate([basis, residuals[:, :, None] * shape[:, :, None]], axis=2) / shape[:, :, None]
-    columns[:, :, -1] /= np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), 1e-150)
-    # The inverse of an autoregression's correlation matrix is tridiagonal, so three products serve every value.
+    elsewhere = np.eye(size) * (1 + 1e-9) - basis.transpose(0, 2, 1) @ basis
+    used, basis = size - np.trace(elsewhere, axis1=1, axis2=2), basis / shape[:, :, None]
+    # Where the noise is small, residuals mostly show the fit's error, which weighting by `shape` takes out.
+    across = basis.transpose(0, 2, 1)
+    residuals = (
+        residuals
+        - (basis @ np.linalg.solve(across @ basis + elsewhere, across @ residuals[..., None]))[..., 0]
+    )
+    residuals /= np.maximum(np.linalg.norm(residuals, axis=1, keepdims=True), 1e-150)
+    first = _restricted(residuals, basis, elsewhere, n, np.maximum(n - used, 0))
+    # A slow misfit under daily scatter shows only in longer lags, and over seven a weekly pattern cancels.
+    # Their mean is raised by the share that the fit absorbed, and lowered by its own standard error.
+    week = np.mean([np.einsum("wr,wr->w", residuals[:, lag:], residuals[:, :-lag]) for lag in _LAGS], axis=0)
+    count = np.maximum(n, 1)
+    week += (1 - week) * used / count - 1 / np.sqrt(len(_LAGS) * count)
+    longer = np.interp(week, (_GRID[:, None] ** _LAGS).mean(axis=1), _GRID)
+    return np.minimum(np.maximum(first, longer), np.exp(-_MEMORIES / count))
+
+
+def _restricted(
+    residuals: np.ndarray, basis: np.ndarray, elsewhere: np.ndarray, n: np.ndarray, spare: np.ndarray
+) -> np.ndarray:
+    """The persistence by restricted likelihood (Patterson and Thompson, 1971), which allows for the fit."""
+    columns = np.concatenate([basis, residuals[:, :, None]], axis=2)
+    elsewhere = np.pad(elsewhere, ((0, 0), (0, 1), (0, 1)))
+    # The inverse of an autoregression's correlation matrix is tridiagonal, so three products serve any value.
     same = columns.transpose(0, 2, 1) @ columns
     next_to = columns[:, 1:].transpose(0, 2, 1) @ columns[:, :-1]
     next_to = next_to + next_to.transpose(0, 2, 1)
-    ends = np.stack([columns[:, 0], columns[each, np.maximum(n - 1, 0)]], axis=1)
-    inner = same - ends.transpose(0, 2, 1) @ ends
-    spare, scores = np.maximum(n - np.trace(told, axis1=1, axis2=2), 0), []
+    ends = np.stack([columns[:, 0], columns[np.arange(len(n)), np.maximum(n - 1, 0)]], axis=1)
+    inner, scores = same - ends.transpose(0, 2, 1) @ ends, []
     for rho in 1 - _FADING:
         matrix = (same - rho * next_to + rho**2 * inner) / (1 - rho**2) + elsewhere
-        whole, part = (np.linalg.slogdet(square)[1] for square in (matrix, matrix[:, :size, :size]))
+        whole, part = (np.linalg.slogdet(square)[1] for square in (matrix, matrix[:, :-1, :-1]))
         scores.append(-(spare * (whole - part) + part + (n - 1) * np.log(1 - rho**2)) / 2 + np.log(1 - rho))
     # The mean under a flat prior, which is steadier than the maximum when there are few points.
     scores = np.nan_to_num(scores, nan=0, posinf=0, neginf=0)
     weights = np.exp(scores - scores.max(axis=0))
     return np.maximum(1 - np.exp(np.log(_FADING) @ weights / weights.sum(axis=0)), 0)
-
-
-def _weekly(residuals: np.ndarray) -> np.ndarray:
-    """The persistence that matches the mean correlation over seven lags.
-
-    A slow misfit under daily scatter shows only in the longer lags, and over seven a weekly pattern cancels.
-    """
-    power = np.maximum((residuals**2).sum(axis=1), 1e-300)
-    lags = [np.einsum("wr,wr->w", residuals[:, lag:], residuals[:, :-lag]) / power for lag in _LAGS]
-    return np.interp(np.mean(lags, axis=0), (_GRID[:, None] ** _LAGS).mean(axis=1), _GRID)

@@ -11,7 +11,19 @@ from .unknowns import Unknown
 
 NUMBERS = ("r0", "r_effective")
 _RESERVED = (
-    *("region", "start", "end", "status", "n", "rmse", "at_bound", "loss", "steps", "step", "date", "sample"),
+    *(
+        "region",
+        "start",
+        "end",
+        "status",
+        "n",
+        "rmse",
+        "at_bound",
+        "loss",
+        "steps",
+        "step",
+    ),
+    *("date", "name", "sample", "search"),
     *("undetermined", "combinations", "aic", "autocorrelation", *NUMBERS),
 )
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
@@ -35,6 +47,12 @@ def labels(unknown: Unknown) -> list[str]:
         return [f"{unknown.name[:-1]},{day}]" for day in _WEEKDAYS]
     groups = [()] if unknown.varying else np.ndindex(unknown.shape)
     return [column_name(group_label(unknown.name, group)) for group in groups]
+
+
+def estimated(study: Study) -> list[str]:
+    """The names of `quantities`."""
+    rest = [] if study.problem.rest is None else [f"{study.problem.rest}(0)"]
+    return [*(name for unknown in study.problem.unknowns for name in labels(unknown)), *rest]
 
 
 def positions(study: Study) -> dict[str, np.ndarray]:

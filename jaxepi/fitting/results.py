@@ -4,12 +4,14 @@ import dataclasses
 import functools
 import operator
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+import optax
 import pandas as pd
+from jaxtyping import Array, Float
 
 from ..core.errors import SolveError
 from ..core.model import Model
@@ -19,6 +21,9 @@ from .blocks import Arrays
 from .examined import Examined, Selection
 from .findings import findings
 from .identifiability import Structure, structure_of
+from .likelihood import log_likelihood
+from .replay import search_path
+from .solve import take
 from .study import Study
 from .table import STATUSES, curves_frame, fits_frame
 
@@ -51,8 +56,7 @@ class WindowFit(Examined):
     @property
     def estimates(self) -> dict[str, np.ndarray]:
         """What was estimated, named as in the table. A varying parameter gives its knots."""
-        if np.isnan(self.rmse):
-            raise SolveError(f"The window {self.start} to {self.end} has no fit: {STATUSES[self.status]}.")
+        self._require_fit()
         values = self._fits._results["estimates"][self._index]
         return {
             each.name: values[each.where].reshape(each.shape) for each in self._fits._study.problem.unknowns
@@ -81,6 +85,43 @@ class WindowFit(Examined):
     def findings(self) -> list[str]:
         """What this window determines and what it does not, in a few plain sentences."""
         return findings(self._fits._table.iloc[[self._index]], self._fits._structure)
+
+    def correlation(self) -> pd.DataFrame:
+        """The estimates' correlation matrix. Near 1 or -1, the data can hardly tell two of them apart."""
+        self._require_fit()
+        return self._selection.correlation().droplevel(["region", "start", "end"])
+
+    def log_likelihood(self, values: Mapping[str, Any]) -> Float[Array, ""]:
+        """The log-likelihood of this window's data. It is pure: it works under `jit`, `vmap` and `grad`.
+
+        The Poisson and negative binomial losses give their own likelihoods. The others give normal errors, in
+        the logarithm for the log loss. No prior, bound or roughness penalty is included.
+
+        Args:
+            values: Any of `estimates`, in their own units. The rest keep their fitted values. With normal
+                errors it also takes, for a column `cases`, their standard deviation `"noise[cases]"` (by
+                default the most likely one) and `"autocorrelation[cases]"` (by default 0).
+        """
+        study, index = self._fits._study, self._index
+        window, substeps = take(study.windows(np.array([index])), 0), self._fits._results["substeps"][index]
+        return log_likelihood(study, window, 2 * int(substeps), self.estimates, values)
+
+    def search_path(self, *, optimizer: optax.GradientTransformation | None = None) -> pd.DataFrame:
+        """The optimizer's path: the best `loss` and estimates so far, after each `step` of each `search`.
+
+        There is one search from each start. They are run again for this, at the solver's final step.
+
+        Args:
+            optimizer: The one that `fit` was given, if any, or another to compare with it.
+        """
+        self._require_fit()
+        study, results, structure, settings, _ = self._selection
+        substeps = int(results["substeps"][self._index])
+        return search_path(study, structure, settings, self._index, substeps, optimizer)
+
+    def _require_fit(self) -> None:
+        if np.isnan(self.rmse):
+            raise SolveError(f"The window {self.start} to {self.end} has no fit: {STATUSES[self.status]}.")
 
     def to_frame(self) -> pd.DataFrame:
         """The data and the fitted curve: a row for each series and day."""
@@ -136,16 +177,21 @@ class Fits(Examined):
     def to_frame(self) -> pd.DataFrame:
         """The table that `fits.csv` holds: a row for each region and window.
 
-        After `region, start, end, status, n, rmse` come the parameters and initial values, `r0`, `r_effective`
-        (at the window's start) and any products and sums that stand in for parameters. `undetermined` names
-        the values that the data do not determine, and `combinations` the products and sums that they do. Each
-        estimate has a standard error, such as `recovery_se`, which is missing where it is not determined.
+        After `region, start, end, status, n, rmse` come the parameters and initial values, `r0`,
+        `r_effective` (at the window's start) and any products and sums that stand in for parameters.
+        `undetermined` names the values that the data do not determine, and `combinations` the products and
+        sums that they do. Each estimate has
+        a standard error, such as `recovery_se`, which is missing where it is not determined.
         """
         return self._table.copy()
 
     def findings(self) -> list[str]:
         """What the data determine and what they do not, in a few plain sentences for the whole batch."""
         return findings(self._table, self._structure)
+
+    def correlation(self) -> pd.DataFrame:
+        """The correlation matrix of each fitted window, stacked under the index `region, start, end, name`."""
+        return self._selection.correlation()
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store the fits with their data and settings as an `.npz` file. An existing file is refused."""

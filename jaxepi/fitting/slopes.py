@@ -97,7 +97,7 @@ def over_fitted(
 
 @functools.cache
 def hastily(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` compiled with the least effort. It runs once for a window, so compiling is the greater cost."""
+    """`function` compiled with the least effort: it runs once a window, so compiling costs more."""
     options = {}
     for name, value in _HASTE.items() if jax.default_backend() == "cpu" else ():
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # Not every version of XLA has every option.

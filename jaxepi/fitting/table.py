@@ -8,7 +8,7 @@ import pandas as pd
 from ..core.parameters import declared, schedules_of
 from .blocks import Arrays
 from .identifiability import Structure
-from .quantities import NUMBERS, column_name, labels
+from .quantities import NUMBERS, column_name, estimated, labels
 from .slopes import Fitted, over_fitted
 from .study import Study
 from .uncertainty import Local
@@ -28,10 +28,8 @@ STATUSES = {
 def fits_frame(study: Study, results: Arrays, structure: Structure) -> pd.DataFrame:
     """A row for each region and window. Where there is no fit, every value is missing."""
     problem, answered, everything = study.problem, np.isfinite(results["loss"]), np.arange(len(study))
-    estimated = [name for unknown in problem.unknowns for name in labels(unknown)]
-    estimated += [f"{problem.rest}(0)"] if problem.rest is not None else []
     combined = [each.name for each in structure.combinations]
-    names = [*estimated, *NUMBERS, *combined]
+    names = [*estimated(study), *NUMBERS, *combined]
     # For each name a value and a standard error, and last the AIC and the autocorrelation.
     found = np.full((len(study), len(names) + 1, 2), np.nan)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import statistics
 from typing import NamedTuple
 
@@ -17,8 +18,9 @@ from .quantities import NUMBERS, Quantity, labels, positions, quantities
 from .slopes import Fitted, Slopes, per_unit, slopes
 from .study import Study
 
-# A quantity is determined only if this many standard errors, half its 95% interval, are less than itself.
-WIDE = 1.96
+# A quantity is determined only if its 95% interval lies within a factor of three of it, which is to say that
+# this many standard errors are less than itself.
+WIDE = 1.96 / math.log(3)
 # A reproduction number rests on an unknown if a change of 10% in that moves it by more than 1%.
 RESTS = 0.1
 # The least eigenvalue that rounding leaves readable in a curvature matrix with a unit diagonal.
@@ -158,14 +160,14 @@ class Local:
     def derived_errors(
         self, values: np.ndarray, gradients: np.ndarray
     ) -> Float[np.ndarray, "windows quantities"]:
-        """The standard errors of quantities such as R0, and NaN for those that rest on something undetermined.
+        """The standard errors of quantities such as R0, or NaN where they rest on something undetermined.
 
         A small error is not enough. Far along a ridge of ever faster rates the reproduction number is 1 to
         several digits, and so is its interval, though the data allow the ridge's other end as well.
         """
         columns, estimates = positions(self.study), self.fits.estimates
         joined = {name for each in self.structure.combinations for name in each.weights}
-        # Only rates make such ridges. Other unknowns, and confounding that has no name, are left to the error.
+        # Only rates make such ridges. Other unknowns, and unnamed confounding, are left to the error.
         rates = {name for u in self.study.problem.unknowns if u.role == "parameter" for name in labels(u)}
         names = [name for name in columns if name in joined | (rates - set(self.structure.confounded))]
         members = np.zeros((self.study.problem.size, len(names)))
@@ -192,7 +194,7 @@ class Local:
         return np.where(sound, errors, np.nan)
 
     def aic(self, loss: np.ndarray) -> np.ndarray:
-        """Akaike's criterion for independent errors. Only what the data can tell apart counts as an unknown."""
+        """Akaike's criterion for independent errors. Confounded unknowns count as one."""
         study, fits, kind = self.study, self.fits, self.study.request.loss
         smoothed = np.einsum("wud,wud->w", _prior(study, fits) @ self.root, self.root)
         unknowns = study.problem.size - self.structure.nullity - smoothed

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from ..core.errors import InputError, SolveError, require_names
+from ..core.errors import InputError, require_names
 from ..fitting.results import Fits, WindowFit
 from ..fitting.table import days_of
 from ..fitting.uncertainty import interval
@@ -101,7 +101,7 @@ def plot_parameter(
     """One column of the table at the middle of each window, with intervals where it is determined.
 
     Values that are not determined are grey crosses without an interval. They do not set the scale, unless
-    there are no others, and those beyond it sit on its edge.
+    the others are few, and those beyond it sit on its edge.
 
     Args:
         fits: The batch.
@@ -186,8 +186,7 @@ def require_fitted(window: WindowFit) -> WindowFit:
     """Refuse anything but one window that has a fit."""
     if not isinstance(window, WindowFit):
         raise InputError("This plot is of one window. Pass one, such as fits[0].")
-    if np.isnan(window.rmse):
-        raise SolveError(f"The window {window.start} to {window.end} has no fit to plot: {window.status}.")
+    window._require_fit()
     return window
 
 
@@ -214,11 +213,10 @@ def _numbers(dates: Any) -> np.ndarray:
 
 
 def _scale(ax: Axes, name: str, values: np.ndarray, trusted: np.ndarray) -> None:
-    """Fit the y axis to the trusted values if there are any, in logarithms if they span a hundredfold."""
-    shown = trusted[np.isfinite(trusted)]
-    if not len(shown):
-        shown = values[np.isfinite(values)]
-        shown = np.clip(shown, *np.quantile(shown, [0.05, 0.95])) if len(shown) > _FEW else shown
+    """Fit the y axis to the trusted values, unless they are few, in logarithms if they span a hundredfold."""
+    shown, values = trusted[np.isfinite(trusted)], values[np.isfinite(values)]
+    if len(shown) < 0.3 * len(values):
+        shown = np.append(shown, np.quantile(values, [0.1, 0.9]) if len(values) > _FEW else values)
     if name in _TITLES:
         ax.axhline(1, color=style.DATA, linewidth=0.7, linestyle=":")
         shown = np.append(shown, 1)
