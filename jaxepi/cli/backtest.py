@@ -49,9 +49,9 @@ def command(
         typer.Option(metavar="DAYS", help="Days between origins. By default, the reporting interval."),
     ] = None,
 ) -> None:
-    """Forecast from each past date, with only the data known then, and score the forecasts against a baseline.
+    """Forecast from each past date, with only the data until then, and score against a baseline.
 
-    Example: jaxepi backtest cases.csv --model siqr --observe I=POSITIF --population 1650000 --horizon 7 --horizon 14
+    Example: jaxepi backtest cases.csv --model siqr --observe I=POSITIF --population 1650000 --horizon 7
     """
     folder = destination.open("backtest", FILES)
     model, keywords = modelling.build(), filtering.keywords(modelling, observing)
@@ -127,12 +127,13 @@ def _verdicts(result: "Backtest") -> tuple[list[str], list[str]]:
     origins = result.forecasts["reference_date"]
     findings.append(
         f"There are {len(result.forecasts):,} forecasts, from {origins.nunique():,} origins between "
-        f"{cell_text(origins.min())} and {cell_text(origins.max())}. The baseline repeats the last value, with "
-        "intervals from past changes. WIS, the weighted interval score, is like an absolute error: lower is better."
+        f"{cell_text(origins.min())} and {cell_text(origins.max())}. The baseline repeats the last value, "
+        "with intervals from past changes. WIS, the weighted interval score, is like an absolute error: "
+        "lower is better."
     )
     cautions.append(
-        "Each forecast uses only earlier dates, but as this file gives them. If they were revised later, forecasts "
-        "made at the time would have done worse."
+        "Each forecast uses only earlier dates, but as this file gives them. If they were revised later, "
+        "forecasts made at the time would have done worse."
     )
     cautions.append("WIS is in the data's units, so the largest waves and series weigh most in scores.csv.")
     return findings, cautions

@@ -43,14 +43,16 @@ class Filtering:
         list[str] | None,
         typer.Option(
             metavar="PARAMETER",
-            help="A parameter that drifts. Repeatable. By default the transmission, and one more for each further series.",
+            help="A parameter that drifts. Repeatable. By default the transmission, and one more for "
+            "each further series.",
         ),
     ] = None
     noise: Annotated[
         list[str] | None,
         typer.Option(
             metavar="NAME=VALUE",
-            help="Hold a setting that is otherwise learned: observation, level, chance, drift, damping, brake or renewal.",
+            help="Hold a setting that is otherwise learned: observation, level, chance, drift, "
+            "damping, brake or renewal.",
         ),
     ] = None
 
@@ -68,9 +70,9 @@ class Filtering:
 
 def largest_series(result: "Forecast | Backtest") -> list[tuple[str, str]]:
     """Each (location, target) that was forecast, the locations with the most cases first."""
-    sizes = result.reported.groupby("location")["value"].sum()
+    sizes: Any = result.reported.groupby("location")["value"].sum()
     pairs = result.forecasts[["location", "target"]].drop_duplicates().itertuples(index=False, name=None)
-    return sorted(pairs, key=lambda pair: -float(sizes[pair[0]]))  # pyright: ignore[reportArgumentType]
+    return sorted(pairs, key=lambda pair: -sizes[pair[0]])
 
 
 def finish(folder: Folder, title: str, findings: list[str], cautions: list[str]) -> None:
@@ -90,7 +92,7 @@ def command(
         list[int] | None,
         typer.Option(
             metavar="DAYS",
-            help="Forecast each reporting date up to this many days ahead. By default 14, or 28 for weekly data.",
+            help="Forecast up to this many days ahead. By default 14, or 28 for weekly data.",
         ),
     ] = None,
     origin: Annotated[
@@ -138,10 +140,10 @@ def command(
         title=f"Forecast from {cell_text(summary['reference_date'].iloc[0])}",
     )
     cautions = [
-        "The forecast carries recent growth forward and lets it fade. It cannot foresee a new variant, a new measure "
-        "or a change in reporting. jaxepi backtest shows how it has fared on this file.",
-        "The reproduction number rests on the model's other rates, such as recovery, which are taken as given and "
-        "not estimated. Its band leaves out any error in them. Set them with --set.",
+        "The forecast carries recent growth forward and lets it fade. It cannot foresee a new variant, a "
+        "new measure or a change in reporting. jaxepi backtest shows how it has fared on this file.",
+        "The reproduction number rests on the model's other rates, such as recovery, which are taken as "
+        "given and not estimated. Its band leaves out any error in them. Set them with --set.",
     ]
     finish(folder, f"Forecast of {reading.file.name}", findings, [*cautions, *result.notes, *tracking.notes])
 
@@ -171,7 +173,7 @@ def _describe(folder: Folder, result: "Forecast", tracking: "Tracking") -> list[
     folder.figure("reproduction.png", figure, f"The reproduction number{some}")
 
     ends: Any = result.to_frame().groupby(["location", "target"]).last()
-    reported = result.reported.groupby(["location", "target"])["value"].last()
+    reported: Any = result.reported.groupby(["location", "target"])["value"].last()
     findings = []
     for location, target in series:
         place, end = "" if location == EVERYWHERE else f"{location}: ", ends.loc[location, target]
@@ -189,6 +191,7 @@ def _describe(folder: Folder, result: "Forecast", tracking: "Tracking") -> list[
                 "is growing" if low > 1 else "is shrinking" if high < 1 else "could be growing or shrinking"
             )
             findings.append(
-                f"{place}The reproduction number is {now:.2f} (95% band {low:.2f} to {high:.2f}): the outbreak {trend}."
+                f"{place}The reproduction number is {now:.2f} (95% band {low:.2f} to {high:.2f}): the "
+                f"outbreak {trend}."
             )
     return findings

@@ -38,7 +38,7 @@ def in_banks(
     length: int | None,
     progress: Progress,
 ) -> Iterator[tuple[Region, list[np.ndarray]]]:
-    """Each region, with `kernel(outbreak, noise, counts, steps)` for every member of the bank, on all cores."""
+    """Each region, with `kernel(outbreak, noise, counts, steps)` for the whole bank, run on all cores."""
     firsts, total = range(0, len(bank.level), LANES), len(reports.regions)
     waiting: list[Region] = []
 
@@ -70,7 +70,9 @@ def bank_forecasts(
 
     def member(noise: Noise) -> tuple[Array, Array, Array]:
         def from_origin(origin: tuple) -> tuple[Array, ...]:
-            return tuple(each[np.array(leads) - 1] for each in outbreak.ahead(noise, *origin, max(leads)))
+            return tuple(
+                each[np.array(leads) - 1] for each in outbreak.ahead(noise, origin[0], origin[1], max(leads))
+            )
 
         record = outbreak.filter(noise, counts, steps)
         means, variances = jax.lax.map(from_origin, (record.updated, steps))
@@ -84,8 +86,8 @@ def forecast_regions(
 ) -> Iterator[np.ndarray]:
     """For each region, quantiles of shape (origins, leads, series, levels). NaN where none can be given."""
 
-    def kernel(*arguments: Array) -> tuple[Array, ...]:
-        return bank_forecasts(*arguments, leads)  # pyright: ignore[reportArgumentType, reportCallIssue]
+    def kernel(outbreak: Outbreak, noise: Noise, counts: Array, steps: Steps) -> tuple[Array, ...]:
+        return bank_forecasts(outbreak, noise, counts, steps, leads)
 
     for region, (means, variances, likelihoods) in in_banks(kernel, reports, bank, origins[-1] + 1, progress):
         found = np.empty((len(origins), len(leads), len(reports.columns), len(LEVELS)))

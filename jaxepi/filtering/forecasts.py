@@ -50,7 +50,8 @@ class Forecast(_Quantiles):
     """What `forecast` returns.
 
     Attributes:
-        forecasts: A row for each forecast: `reference_date`, `target`, `horizon`, `target_end_date`, `location`.
+        forecasts: A row for each forecast: `reference_date`, `target`, `horizon`, `target_end_date`,
+            `location`.
         quantiles: For each of those rows, the value at each of `levels`.
         reported: The data up to the origin: `location`, `target`, `date`, `value`.
         notes: Repairs to the data, and cautions.
@@ -126,7 +127,8 @@ def forecast(
         model: The model. Its transmission is estimated, and its other parameters are taken as given.
         cases: What `read_cases` returned.
         observe: What each column measures, such as `{"I": "active"}`; see `Series`.
-        population: A number, a column, a mapping by region, or a file. Without it the susceptible never run out.
+        population: A number, a column, a mapping by region, or a file. Without it the susceptible never run
+            out.
         horizon: How many days ahead: by default 14, or four reporting intervals if the data are not daily.
         origin: The last date whose data are used. By default, the last with a report.
         initial: As in `track`.
@@ -188,7 +190,8 @@ def backtest(
         model: The model. Its transmission is estimated, and its other parameters are taken as given.
         cases: What `read_cases` returned.
         observe: What each column measures, such as `{"I": "active"}`; see `Series`.
-        population: A number, a column, a mapping by region, or a file. Without it the susceptible never run out.
+        population: A number, a column, a mapping by region, or a file. Without it the susceptible never run
+            out.
         horizons: How many days ahead to score. For weekly data, multiples of 7.
         first: The first origin. By default 28 days into the data, or a third of the way if that is sooner.
         last: The last origin. By default, the last that can be scored.
@@ -220,11 +223,16 @@ def backtest(
     wanted = ready[:, origins, None] & ~np.isnan(observed)
     for lead in np.array(leads)[~wanted.any(axis=(0, 1, 3))]:
         raise InputError(
-            f"No forecast {lead * interval} days ahead can be scored. An origin needs {FEWEST} reports up to it and "
-            f"one at the horizon, and the data run from {reports.dates[0]} to {reports.dates[-1]}. Choose a shorter "
-            "horizon, or other first and last origins."
+            f"No forecast {lead * interval} days ahead can be scored. An origin needs {FEWEST} reports up "
+            f"to it and one at the horizon, and the data run from {reports.dates[0]} to "
+            f"{reports.dates[-1]}. Choose a shorter horizon, or other first and last origins."
         )
     reports.check_weekdays()
+    if reports.cumulative.any():
+        reports.notes.append(
+            "The baseline expects a running total to stand still, so it is easily beaten. "
+            "Backtest the new counts for a sterner test."
+        )
 
     quantiles, naive = np.empty((*wanted.shape, len(LEVELS))), np.full(wanted.shape, np.nan)
     for index, found in enumerate(forecast_regions(reports, bank, leads, origins, progress)):

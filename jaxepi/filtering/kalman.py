@@ -1,4 +1,8 @@
-"""The extended Kalman recursion and its smoother, on plain vectors. Every filter here runs on these."""
+"""The extended Kalman recursion and its smoother, on plain vectors. Every filter here runs on these.
+
+In the filter, every array may carry a last axis of lanes, one for each series. With that axis innermost a CPU
+works on many series in one instruction, which makes it several times faster than `vmap`.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -49,21 +53,26 @@ class Pass(NamedTuple):
 
 def _times(a: Array, b: Array) -> Array:
     # Written out, small products fuse with their neighbours. Large ones are better left to a library.
-    return jnp.sum(a[:, :, None] * b, axis=1) if len(b) <= 12 else jnp.matmul(a, b, precision="highest")
+    if len(b) <= 12:
+        return jnp.sum(a[:, :, None] * b, axis=1)
+    return jnp.einsum("ij...,jk...->ik...", a, b, precision="highest")
 
 
 def _linearised(function: Callable[[Vector, Any], Any], x: Vector, inputs: Any) -> tuple[Array, Any]:
-    def twice(x: Vector) -> tuple[Array, Any]:
-        found = function(x, inputs)
-        return found[0], found
+    """The Jacobian of `function`'s first result in each lane, and both its results."""
 
-    return jax.jacfwd(twice, has_aux=True)(x)
+    def column(direction: Array) -> tuple[Array, Any]:
+        tangent = jnp.broadcast_to(direction.reshape(-1, *(1,) * (x.ndim - 1)), x.shape)
+        value, slope, noise = jax.jvp(lambda x: function(x, inputs), (x,), (tangent,), has_aux=True)
+        return slope, (value, noise)
+
+    return jax.vmap(column, out_axes=(1, None))(jnp.eye(len(x), dtype=x.dtype))
 
 
 def predict(space: StateSpace, belief: Gaussian, inputs: Any, shift: Any = 0.0) -> tuple[Gaussian, Matrix]:
     """The belief one step later, with a known `shift` added, and the Jacobian of the move."""
     jacobian, (mean, noise) = _linearised(space.move, belief.mean, inputs)
-    covariance = _times(_times(jacobian, belief.covariance), jacobian.T) + noise
+    covariance = _times(_times(jacobian, belief.covariance), jacobian.swapaxes(0, 1)) + noise
     return Gaussian(jnp.clip(mean + shift, space.lower, space.upper), covariance), jacobian
 
 
@@ -81,12 +90,12 @@ def update(space: StateSpace, belief: Gaussian, observed: Array, inputs: Any) ->
     """
     rows, (expected, noises) = _linearised(space.measure, belief.mean, inputs)
     mean, covariance = belief
-    total = jnp.zeros(())
+    total = jnp.zeros(mean.shape[1:])
     for row, value, centre, noise in zip(rows, observed, expected, noises, strict=True):
         seen = ~jnp.isnan(value)
-        surprise = jnp.where(seen, value, centre) - centre - jnp.sum(row * (mean - belief.mean))
+        surprise = jnp.where(seen, value, centre) - centre - jnp.sum(row * (mean - belief.mean), axis=0)
         shared = jnp.sum(covariance * row, axis=1)
-        variance = jnp.where(seen, jnp.sum(row * shared) + noise, 1)
+        variance = jnp.where(seen, jnp.sum(row * shared, axis=0) + noise, 1)
         misfit = surprise**2 / variance
         normaliser = jnp.log(2 * jnp.pi * variance)
         if space.outlier is not None:
@@ -101,7 +110,8 @@ def update(space: StateSpace, belief: Gaussian, observed: Array, inputs: Any) ->
         reduced = covariance - gain[:, None] * shared
         covariance = reduced + (noise * gain - jnp.sum(reduced * row, axis=1))[:, None] * gain
         total -= jnp.where(seen, normaliser + misfit, 0) / 2
-    return Gaussian(jnp.clip(mean, space.lower, space.upper), (covariance + covariance.T) / 2), total
+    covariance = (covariance + covariance.swapaxes(0, 1)) / 2
+    return Gaussian(jnp.clip(mean, space.lower, space.upper), covariance), total
 
 
 def forward(
@@ -122,6 +132,22 @@ def forward(
 
     firsts = jnp.arange(len(observed)) == 0
     return jax.lax.scan(step, (start, memory, start.mean), (firsts, observed, inputs))[1]
+
+
+def forward_in_lanes(
+    space: StateSpace, start: Gaussian, observed: Array, inputs: Any, memory: Memory | None = None
+) -> Pass:
+    """`forward` for a batch of series along the first axis of `observed`, and of each result."""
+
+    def widened(array: Any, axis: int = -1) -> Array:
+        return jnp.repeat(jnp.expand_dims(array, axis), len(observed), axis)
+
+    move, measure = (jax.vmap(function, (-1, None), -1) for function in (space.move, space.measure))
+    bounds = (jnp.expand_dims(bound, -1) for bound in (space.lower, space.upper))
+    memory = memory and Memory(widened(memory.held, -2), memory.gains, memory.decay)
+    lanes = StateSpace(move, measure, *bounds, outlier=space.outlier)
+    record = forward(lanes, jax.tree.map(widened, start), jnp.moveaxis(observed, 0, -1), inputs, memory)
+    return jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), record)
 
 
 def backward(record: Pass, lower: Any, upper: Any) -> Gaussian:

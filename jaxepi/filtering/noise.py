@@ -61,12 +61,13 @@ def candidates(count: int, loss: str, fixed: Mapping[str, float] | None) -> Nois
             or (name == "renewal" and value not in (0, 1))
         ):
             raise InputError(
-                f"The noise setting {name} must be 0 or {'1' if name == 'renewal' else 'more'}, not {value!r}."
+                f"The noise setting {name} must be 0 or {'1' if name == 'renewal' else 'more'}, not "
+                f"{value!r}."
             )
     *shares, last = (qmc.Sobol(len(Noise._fields), scramble=False).random(count) + 0.5 / count).T
     spread = (
         low * (high / low) ** share for (low, high), share in zip(ranges(loss).values(), shares, strict=True)
     )
-    return Noise(*spread, np.rint(last))._replace(
+    return Noise._make([*spread, np.rint(last)])._replace(
         **{name: np.full(count, float(v)) for name, v in fixed.items()}
     )

@@ -56,8 +56,8 @@ class Outbreak(eqx.Module):
     start: Gaussian
     units: Float[ArrayLike, " counts"]
     unit: Float[ArrayLike, ""]
-    lower: Vector
-    upper: Vector
+    lower: Float[ArrayLike, " state"]
+    upper: Float[ArrayLike, " state"]
     response: Float[ArrayLike, ""]
     damped: bool = eqx.field(static=True)
     loss: str = eqx.field(static=True)
@@ -97,7 +97,7 @@ class Outbreak(eqx.Module):
         y = system.restarted(system.unpack(self.natural(z)), now.restart)
         y = advance(functools.partial(system.field, drifts), now.time, y, days, self.substeps)
         if self.damped:
-            # Transmission returns to the level that holds the outbreak steady, and sooner the faster it grows.
+            # Transmission returns to the level that holds the outbreak steady, sooner if growth is fast.
             imbalance = self._imbalance(z, now.time)
             growth = self.response * jnp.expm1(jnp.clip(imbalance, 0, 5))
             pull = jnp.expm1(-(noise.damping + noise.brake * growth) * days) * imbalance
@@ -156,7 +156,7 @@ class Outbreak(eqx.Module):
         """The log of new infections over departures from infection: zero when the outbreak holds steady."""
         system = self.system
         # One unit more of everything keeps the ratio defined when nobody is infected.
-        x = system.unpack(self.units * jnp.exp(z[: np.size(self.units)]))[0]
+        x = system.unpack(jnp.exp(z[: np.size(self.units)]) * self.units)[0]
         model = system.model_at(t, system.drifts(z))
         flows = flows_at(model, t, x)
         entering = sum(jnp.sum(flows[name].rate) for name in infection_flows(model, flows))

@@ -1,6 +1,7 @@
 """The extended Kalman filter on a model's own scale, with the noise given: ordinary or fractional."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,9 +15,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..core.arrays import is_traced, require_count
 from ..core.compiling import compiled, single_kernel
 from ..core.devices import map_blocks
-from ..core.errors import SolveError, require_names
+from ..core.errors import InputError, JaxepiWarning, SolveError, require_names
 from ..core.model import Model
-from .kalman import backward
+from .kalman import Pass, backward
 from .likelihood import most_likely
 from .measures import error_table
 from .problem import Problem, Variances, pose
@@ -24,7 +25,7 @@ from .problem import Problem, Variances, pose
 if TYPE_CHECKING:
     import pandas as pd
 
-_LANES = 32  # series in one call of the kernel
+_LANES = 64  # series in one call of the kernel
 
 
 class Filtered(eqx.Module):
@@ -113,15 +114,16 @@ def kalman_filter(
         model: The model.
         initial: The state expected at `times[0]`, before that time's observation is seen.
         times: The times of the observations.
-        observations: A value for each time, NaN where missing, by what it measures: `"I"`, `"I+Q"`, or a flow,
-            counted since the time before. Arrays of shape (batch, times) are filtered as a batch, on all cores.
+        observations: A value for each time, NaN where missing, by what it measures: `"I"`, `"I+Q"`, or a
+            flow, counted since the time before. Arrays of shape (batch, times) are filtered as a batch, on
+            all cores.
         process_noise: The variance added to each compartment from one time to the next.
         observation_noise: The variance of each observed series.
         initial_variance: The variance of each compartment of `initial`.
         drift: Parameters whose logarithm follows a random walk, each with the variance of one step. The
             logarithm starts with a variance of 1.
-        order: A Caputo order in (0, 1], for the fractional filter of Ghani and Rantini (2024). It takes one L1
-            step from each time to the next, so the times must be evenly spaced.
+        order: A Caputo order in (0, 1], for the fractional filter of Ghani and Rantini (2024). It takes one
+            L1 step from each time to the next, so the times must be evenly spaced.
         method: `"rk4"`, the default, or `"euler"`, which is what the L1 step becomes at order 1.
         substeps: How many steps of `method` lead from one time to the next.
     """
@@ -149,8 +151,14 @@ def kalman_smoother(filtered: Filtered) -> Filtered:
     Args:
         filtered: What `kalman_filter` returned.
     """
-    problem = filtered._problem
+    problem = _problem_of(filtered)
     return solve(problem, ("observed",) * (problem.observed.ndim - 2), smooth=True)
+
+
+def _problem_of(filtered: Filtered) -> Problem:
+    if not isinstance(filtered, Filtered) or filtered._problem.times.ndim != 1:
+        raise InputError("Pass what kalman_filter returned. If it ran under vmap, make this call there too.")
+    return filtered._problem
 
 
 class LearnedNoise(eqx.Module):
@@ -198,7 +206,7 @@ def learn_noise(
         tolerance: The relative change in the objective at which to stop.
         max_steps: The most evaluations of the likelihood.
     """
-    system = filtered._problem.system
+    system = _problem_of(filtered).system
     process, observation, converged = _learn(
         filtered._problem, optimizer, tolerance, require_count(max_steps, "max_steps")
     )
@@ -222,10 +230,7 @@ def _learn(problem: Problem, optimizer: Any, tolerance: float, max_steps: int) -
         }
 
     def terms(point: Array) -> Array:
-        def one(observed: Array) -> Array:
-            return dataclasses.replace(problem, observed=observed, **moved(point)).run().log_likelihood
-
-        return jax.vmap(one)(problem.observed.reshape(-1, *problem.observed.shape[-2:])).ravel()
+        return dataclasses.replace(problem, **moved(point)).run().log_likelihood.ravel()
 
     reach = 25.0 * (jnp.concatenate([problem.process, problem.observation]) > 0)
     point, converged = most_likely(
@@ -239,7 +244,7 @@ def solve(problem: Problem, batched: tuple[str, ...], *, smooth: bool = False) -
     members = {name: getattr(problem, name) for name in batched}
     shared = dataclasses.replace(problem, **dict.fromkeys(batched))
     if is_traced((problem, jax.device_put(0))):
-        return Filtered(*_estimates(shared, members, smooth), problem)
+        return Filtered(*_estimates(shared, members, smooth), _problem=problem)
     if not batched:
         found = _estimates(shared, members, smooth)
     else:
@@ -257,23 +262,39 @@ def solve(problem: Problem, batched: tuple[str, ...], *, smooth: bool = False) -
             found = found or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
             for whole, part in zip(found, parts, strict=True):
                 whole[first : first + lanes] = part
-    if not np.isfinite(np.asarray(found[-1])).any():
+    failed = ~np.isfinite(np.asarray(found[-1]))
+    if failed.all():
         raise SolveError(
-            "The filter broke down: its state is no longer finite. Take more substeps, check that the model's "
-            "parameters suit the size of the observations, or give the observations some noise."
+            "The filter broke down: its state is no longer finite. Take more substeps, check that the "
+            "model's parameters suit the size of the observations, or give the observations some noise."
         )
-    return Filtered(*found, problem)  # pyright: ignore[reportCallIssue]
+    if failed.any():
+        message = f"The filter broke down on {failed.sum()} of {failed.size} series. Their results are NaN."
+        warnings.warn(message, JaxepiWarning, stacklevel=3)
+    return Filtered(*found, _problem=problem)  # pyright: ignore[reportArgumentType]
 
 
 @compiled
 def _estimates(shared: Problem, members: dict[str, Array], smooth: bool) -> tuple[Array, ...]:
-    def one(own: dict[str, Array]) -> tuple[Array, ...]:
-        problem = dataclasses.replace(shared, **own)
-        record, read = problem.run(), jax.vmap(problem.system.read)
-        belief = backward(record, problem.lower, np.inf) if smooth else record.updated
+    system = shared.system
+
+    def run(own: dict[str, Array]) -> Pass:
+        return dataclasses.replace(shared, **own).run()
+
+    def summary(record: Pass) -> tuple[Array, ...]:
+        belief = backward(record, shared.lower, np.inf) if smooth else record.updated
         # A state that fails after the last observation would otherwise leave the likelihood finite.
         total = record.log_likelihood.sum() + 0 * record.updated.mean[-1].sum()
-        return *belief, read(belief.mean), read(record.predicted.mean), total
+        return (
+            *belief,
+            jax.vmap(system.read)(belief.mean),
+            jax.vmap(system.read)(record.predicted.mean),
+            total,
+        )
 
-    function = jax.vmap(one) if members else one
-    return (function if smooth else single_kernel(function))(members)
+    def estimates() -> tuple[Array, ...]:
+        # Series that share all else run in lanes.
+        record = (run if set(members) <= {"observed"} else jax.vmap(run))(members)
+        return (jax.vmap(summary) if members else summary)(record)
+
+    return estimates() if smooth else single_kernel(estimates)()

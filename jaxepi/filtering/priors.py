@@ -31,6 +31,7 @@ from .system import System
 ENDLESS = 1e10  # reported cases' worth of people, when no population is given
 UNKNOWN = 10.0  # the standard deviation of the log of a count that nothing is known about
 STEADY = 1e-4  # a daily growth rate; not zero, which a compartment that nobody leaves always has
+FASTEST = 100.0  # a day; the cost of a filter grows with its fastest rate
 REACH = 5.0  # how far the log of a drifting parameter may go from its start
 
 
@@ -132,13 +133,19 @@ class Prior:
             covariance[place, place] = min(0.1 / response, 1.0) ** 2 if name == self.transmission else 1.0
             lower[place], upper[place] = self._reach(name, factors[name])
         fastest = np.abs(np.linalg.eigvals(self._probe(vector)[1][:counts, :counts])).max()
+        if fastest > FASTEST:
+            raise InputError(
+                f"At this population {type(self.model).__name__} has a rate of {fastest:.3g} a day, too "
+                "fast to filter. Set its parameters to suit the population, widen their bounds, or declare "
+                "their dimension with parameter(people=...)."
+            )
         return Outbreak(
             system,
             Gaussian(mean, covariance),  # pyright: ignore[reportArgumentType]
             units[:counts],
             np.asarray(unit),
-            lower,  # pyright: ignore[reportArgumentType]
-            upper,  # pyright: ignore[reportArgumentType]
+            lower,
+            upper,
             np.asarray(max(response, 1e-3)),
             damped=self.transmission is not None,
             loss=loss,
@@ -183,16 +190,16 @@ class Prior:
         return vector + scale * powers if scale and abs(scale) > math.log(2) else vector
 
     def _growth(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        """The daily growth rate of a small outbreak, and the mix of infected compartments that it tends to."""
+        """The daily growth rate of a small outbreak, and the mix of the infected that it tends to."""
         block = self._probe(vector)[1][: len(vector)][np.ix_(self.infected, self.infected)]
         if not np.isfinite(block).all():
             raise InputError(
-                f"The flows of {type(self.model).__name__} are not finite in a wholly susceptible population. "
-                "Give a start at which they are, as the initial state."
+                f"The flows of {type(self.model).__name__} are not finite in a wholly susceptible "
+                "population. Give a start at which they are, as the initial state."
             )
         rates, vectors = np.linalg.eig(block)
-        mix = np.abs(vectors[:, rates.real.argmax()])
-        return float(rates.real.max()), mix / mix.sum()
+        mix = np.abs(vectors[:, np.real(rates).argmax()])
+        return float(np.real(rates).max()), mix / mix.sum()
 
     def _reports(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mix of the infected, and each signal's source for one infected person."""
@@ -243,9 +250,10 @@ class Prior:
         base = sizes(vector)
         for signal in (signal for signal, size in zip(self.signals, base, strict=True) if size == 0):
             zero = ", ".join(name for name in self.values if name not in self.names)
+            hint = f", or set the rate that it needs (these are 0: {zero})" if zero else ""
             raise InputError(
-                f"{signal.label} does not respond to infection in this {type(self.model).__name__}, so it cannot be "
-                f"tracked. Observe something else{f', or set the rate that it needs (these are 0: {zero})' * bool(zero)}."
+                f"{signal.label} does not respond to infection in this {type(self.model).__name__}, so it "
+                f"cannot be tracked. Observe something else{hint}."
             )
         if self.asked is not None or len(base) == 1 or not others:
             return first + (others if self.asked is not None else [])

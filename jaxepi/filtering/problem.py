@@ -18,7 +18,7 @@ from ..core.observation import signals_for
 from ..core.parameters import declared
 from ..dynamics.memory import l1_gain, l1_memory
 from ..dynamics.solvers import advance
-from .kalman import Gaussian, Matrix, Pass, StateSpace, Vector, forward
+from .kalman import Gaussian, Matrix, Pass, StateSpace, Vector, forward, forward_in_lanes
 from .system import System
 
 Variances = ArrayLike | Sequence[float] | Mapping[str, ArrayLike]
@@ -54,7 +54,8 @@ class Problem(eqx.Module):
         )
         start = Gaussian(self.start, jnp.diag(self.start_variance))
         gains = spans / self.substeps if self.order is None else l1_gain(self.order, spans)
-        return forward(space, start, self.observed, (self.times, spans, gains), memory)
+        run = forward if self.observed.ndim == 2 else forward_in_lanes
+        return run(space, start, self.observed, (self.times, spans, gains), memory)
 
     def _move(self, vector: Vector, inputs: tuple[Array, Array, Array]) -> tuple[Vector, Matrix]:
         system, (t, span, gain) = self.system, inputs
@@ -69,7 +70,7 @@ class Problem(eqx.Module):
             y = advance(field, t, y, span, self.substeps)
         else:
             y = euler(0, y) if self.substeps == 1 else jax.lax.fori_loop(0, self.substeps, euler, y)
-        return system.pack(y, drifts), np.eye(len(vector)) * self.process
+        return system.pack(y, drifts), self.process * np.eye(len(vector))
 
 
 def pose(
@@ -118,8 +119,9 @@ def pose(
         or columns[0].ndim > 2
     ):
         raise InputError(
-            f"Each observed series needs shape ({len(times)},) or (batch, {len(times)}), a value for each time, "
-            f"but they have {', '.join(str(each.shape) for each in columns)}. Use NaN where a value is missing."
+            f"Each observed series needs shape ({len(times)},) or (batch, {len(times)}), a value for each "
+            f"time, but they have {', '.join(str(each.shape) for each in columns)}. Use NaN where a value "
+            "is missing."
         )
     observed = xp.stack(columns, axis=-1)
     if xp is np and (np.isinf(observed).any() or not observed.size):

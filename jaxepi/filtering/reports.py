@@ -23,7 +23,7 @@ WEEKDAY_MEMORY = 56.0  # days for a week's weight in the weekday factors to halv
 
 
 def remembered(values: np.ndarray, half_life: float, lag: int = 0) -> np.ndarray:
-    """At each step of the last axis, the fading sum of the values up to `lag` steps before. NaN adds nothing."""
+    """Along the last axis, the fading sum of the values up to `lag` steps before. NaN adds nothing."""
     sums = np.asarray(scipy.signal.lfilter([1], [1, -(0.5 ** (1 / half_life))], np.nan_to_num(values)))
     return np.concatenate([np.zeros((*sums.shape[:-1], lag)), sums], axis=-1)[..., : sums.shape[-1]]
 
@@ -40,6 +40,15 @@ def weekday_factors(counts: np.ndarray) -> np.ndarray:
         above, below = (remembered(chosen * weights * each, WEEKDAY_MEMORY) for each in (ratios, 1))
         factors[:, 6:] = (above + 0.25) / (below + 0.25)
     return (factors / factors.mean(axis=0)).T
+
+
+def _one_case(early: np.ndarray) -> float:
+    """What one case amounts to, from the first reports: 1, or else the last decimal place that they use."""
+    early = early[early > 0]
+    for places in range(5):
+        if np.allclose(early, early.round(places), rtol=1e-12, atol=0):
+            return 10.0**-places
+    return min(1.0, early.min() / 30)  # Rescaled or averaged counts leave only a guess.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +106,8 @@ class Reports:
         step = -((phase - day) // self.interval)
         if moved := int(((day - phase) % self.interval != 0).sum()):
             self.note(
-                f"{moved:,} reports fall between the usual dates, {self.interval} days apart, and count for the next."
+                f"{moved:,} reports fall between the usual dates, {self.interval} days apart, and count for "
+                "the next."
             )
         self.times = phase + self.interval * np.arange(step.min(), step.max() + 1)
         self.dates = panel.dates[0] + self.times
@@ -119,7 +129,7 @@ class Reports:
         self.notes.append(text)
         warnings.warn(text, JaxepiWarning, stacklevel=4)
 
-    def where(self, chosen: np.ndarray) -> str:
+    def where(self, chosen: Any) -> str:
         """Some of the regions, to end a phrase with."""
         names = [name for name, each in zip(self.regions, chosen, strict=True) if each and name]
         return f" in {listed(names)}" if names else ""
@@ -147,10 +157,7 @@ class Reports:
             # A report is judged by the factors of the day before. One that spans a gap has none.
             weekday[1:, k] = np.where(single[1:], factors[positions[:-1], k, positions[1:] % 7], 1)
 
-        # Data that are not whole numbers are rates or rescaled counts, in which one case is some small amount.
-        early = values[seen.any(axis=1)][:FEWEST]
-        early = early[early > 0]
-        unit = min(1.0, early.min() / 30) if (early % 1).any() else 1.0
+        unit = _one_case(values[seen.any(axis=1)][:FEWEST])
         population = float(self.populations[index])
         begun = np.logical_or.accumulate(~np.isnan(counts).all(axis=1))
         steps = Steps(self.times[:length].astype(float), begun, restart, weekday)

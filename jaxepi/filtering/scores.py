@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.fft
 from jaxtyping import ArrayLike, Float
 
 LEVELS = np.array([0.01, 0.025, *(np.arange(1, 20) / 20), 0.975, 0.99])
@@ -21,7 +20,8 @@ def weighted_interval_score(
     """Twice the mean pinball loss over the hubs' 23 levels (Bracher et al., 2021). Lower is better.
 
     Args:
-        quantiles: Forecasts, with the levels 0.01, 0.025, 0.05, 0.10 ... 0.95, 0.975, 0.99 along the last axis.
+        quantiles: Forecasts, with the levels 0.01, 0.025, 0.05, 0.10 ... 0.95, 0.975, 0.99 along the last
+            axis.
         observed: What was then reported.
     """
     error = np.asarray(observed)[..., None] - np.asarray(quantiles)
@@ -48,12 +48,12 @@ def baseline(history: np.ndarray, steps: Sequence[int]) -> Float[np.ndarray, "st
     for count in steps:
         # The grid is circular, and wide enough that next to nothing wraps round it.
         reach = min(count * changes.max(), changes.max() + 6 * math.sqrt(count * np.mean(changes**2)))
-        size = min(_GRID, scipy.fft.next_fast_len(2 * int(reach) + 4, real=True)) if whole else _GRID
-        spacing = max(reach / (size // 2 - 2), 1.0) if whole and reach > size // 2 - 2 else 1.0
-        spacing = spacing if whole else reach / (size // 2 - 2)
+        exact = whole and reach <= _GRID // 2 - 2
+        size = 2 ** math.ceil(math.log2(2 * reach + 4)) if exact else _GRID
+        spacing = 1.0 if exact else reach / (_GRID // 2 - 2)
         chances = np.bincount(np.rint(changes / spacing).astype(int), minlength=size) / len(changes)
         # Adding the negatives keeps only the real part of the transform.
-        sums = scipy.fft.irfft(scipy.fft.rfft(chances).real ** count, size)
+        sums = np.fft.irfft(np.fft.rfft(chances).real ** count, size)
         above = np.searchsorted(
             0.5 - sums[0] / 2 + np.cumsum(sums[: size // 2]), LEVELS[LEVELS > 0.5] - 1e-12
         )

@@ -30,8 +30,8 @@ def noise_study(
     """The study of Ghani and Rantini (2024): every window under every noise setting and fractional order.
 
     The table has a row for each `window`, `process_noise`, `observation_noise`, `order`, `series` and
-    `estimate`, with `rmse`, `nrmse`, `mse` and `mape`. The estimate is `updated`, which has seen the value that
-    it is compared with; `one_step`, which has not; or `persistence`, the observation before.
+    `estimate`, with `rmse`, `nrmse`, `mse` and `mape`. The estimate is `updated`, which has seen the value
+    that it is compared with; `one_step`, which has not; or `persistence`, the observation before.
 
     Args:
         model: The model.
@@ -69,7 +69,7 @@ def noise_study(
             name: np.append(window[name], np.full(length - len(window[name]), np.nan)) for name in series[0]
         }
 
-    cases = itertools.product(
+    cases: Any = itertools.product(
         zip(starts, map(padded, series), strict=True), *(each.values() for each in list(axes.values())[1:])
     )
     problems = [

@@ -22,7 +22,8 @@ from .kalman import Vector
 class System(eqx.Module):
     """The vector holds the compartments, then each signal's memory, then one drift for each of `drifting`.
 
-    A drift is the logarithm of a factor on its parameter, so it suits arrays and schedules as well as numbers.
+    A drift is the logarithm of a factor on its parameter, so it suits arrays and schedules as well as
+    numbers.
     """
 
     model: Model

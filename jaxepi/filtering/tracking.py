@@ -48,8 +48,8 @@ class Tracking:
         """A row for each region and reporting date.
 
         The columns are `reproduction_number`, each compartment, each drifting parameter and `fitted_COLUMN`,
-        each with a 95% band in `_lower` and `_upper`, and `reported_COLUMN`. Groups are summed for a compartment
-        and averaged for a parameter. A running total appears as its rise since the report before.
+        each with a 95% band in `_lower` and `_upper`, and `reported_COLUMN`. Groups are summed for a
+        compartment and averaged for a parameter. A running total appears as its rise since the report before.
         """
         return self._table.copy()
 
@@ -86,18 +86,22 @@ def track(
             on them. Those that count people and are left at their defaults are scaled to the population.
         cases: What `read_cases` returned.
         observe: What each column measures, such as `{"I": "active"}`; see `Series`.
-        population: A number, a column, a mapping by region, or a file. Without it the susceptible never run out.
+        population: A number, a column, a mapping by region, or a file. Without it the susceptible never run
+            out.
         initial: The state at the first report. The uninfected are scaled to `population`, if that is given.
             By default everyone is susceptible, and the first report sets the number infected.
         drift: The parameters that drift. By default the transmission, and one more for each further series.
         loss: The reports' noise: `"huber"`, `"negative_binomial"`, `"poisson"`, `"log"` or `"squared"`.
-        noise: Settings to hold, of `observation`, `level`, `chance`, `drift`, `damping`, `brake` and `renewal`.
-            The others are chosen by likelihood.
+        noise: Settings to hold, of `observation`, `level`, `chance`, `drift`, `damping`, `brake` and
+            `renewal`. The others are chosen by likelihood.
         learn: Refine the most likely of the candidate settings by maximising the likelihood with Optax.
         smooth: Estimate each date from the whole series. Otherwise, from the reports until then.
         progress: Called with the work done and the work in all.
     """
     bank = candidates(MEMBERS, loss, noise)
+    if "renewal" not in (noise or {}):
+        # Each candidate runs both ways, so that renewal is judged with all else equal.
+        bank = Noise(*(np.tile(each, 2) for each in bank))._replace(renewal=np.repeat([0.0, 1.0], MEMBERS))
     reports = Reports(model, cases, observe, population, initial, drift, loss)
     reports.check_weekdays()
     tables, settings, series = [], [], []
@@ -134,12 +138,13 @@ def track(
         )
     if failed.any():
         reports.note(
-            f"Nothing could be tracked{reports.where(failed)}: there are no reports, or every filter broke down."
+            f"Nothing could be tracked{reports.where(failed)}: there are no reports, or every filter broke "
+            "down."
         )
     if "renewal" not in (noise or {}) and (renewed := np.asarray(chosen["renewal"] == 1) & ~failed).any():
         reports.notes.append(
-            f"The data{reports.where(renewed)} are likelier if the susceptible are not used up, so the unobserved "
-            "compartments without infection are held at their start."
+            f"The data{reports.where(renewed)} are likelier if the susceptible are not used up, so the "
+            "unobserved compartments without infection are held at their start."
         )
     errors = error_table(
         {"region": reports.regions, "series": reports.columns}, *map(np.stack, zip(*series, strict=True))
@@ -167,7 +172,7 @@ def _table(
 
 
 @compiled
-def _likelihoods(outbreak: Outbreak, bank: Noise, counts: Array, steps: Steps) -> tuple[Array]:
+def _likelihoods(outbreak: Outbreak, bank: Noise, counts: Any, steps: Steps) -> tuple[Array]:
     def total(noise: Noise) -> Array:
         return outbreak.filter(noise, counts, steps).log_likelihood.sum()
 
@@ -176,7 +181,7 @@ def _likelihoods(outbreak: Outbreak, bank: Noise, counts: Array, steps: Steps) -
 
 @compiled
 def _learned(
-    outbreak: Outbreak, noise: Noise, counts: Array, steps: Steps, free: tuple[str, ...]
+    outbreak: Outbreak, noise: Noise, counts: Any, steps: Steps, free: tuple[str, ...]
 ) -> tuple[Noise, Array]:
     def at(point: Array) -> Noise:
         return noise._replace(**dict(zip(free, jnp.exp(point), strict=True)))
@@ -191,13 +196,13 @@ def _learned(
 
 @compiled
 def _estimates(
-    outbreak: Outbreak, noise: Noise, counts: Array, steps: Steps, smooth: bool
+    outbreak: Outbreak, noise: Noise, counts: Any, steps: Steps, smooth: bool
 ) -> tuple[Array, ...]:
-    """The log of each quantity and its standard deviation; the reports after and before each update; the likelihood."""
+    """Each quantity's log and its deviation, the reports after and before each update, and the likelihood."""
     system = outbreak.system
 
     def reported(z: Array, now: Steps) -> Array:
-        return now.weekday * system.read(outbreak.natural(z))
+        return system.read(outbreak.natural(z)) * now.weekday
 
     def logs(z: Array, now: Steps) -> Array:
         x, model = system.unpack(outbreak.natural(z))[0], system.model_at(now.time, system.drifts(z))
