@@ -50,7 +50,7 @@ def arguments(case):
 def ours(case, **options):
     call = partial(je.optimal_control, **arguments(case) | options)
     plan, cold = once(call)
-    warm = timed(call, 30)[2] if plan.converged and not case.cap else once(call)[1]
+    warm = timed(call, 30 if plan.steps < 50 else 5)[2] if plan.converged and not case.cap else once(call)[1]
     return Run(
         plan.cost, plan.steps, plan.converged, warm, cold - warm if cold - warm > 0.5 else None, plan.history
     )
@@ -93,7 +93,8 @@ def growth():
         plan, _, warm = timed(partial(je.optimal_control, **problem), 10)
         posed = pose(**problem, terminal=None, budgets=None, guess=None, step=None)
         kernel = partial(solve_round, posed.problem, prices=None, static=(projected_lbfgs(), 0, 2000))
-        memory = jax.jit(kernel).lower(posed.guess, np.array([1, 0, 1e-8, 2000])).compile().memory_analysis()
+        lowered = jax.jit(kernel).lower(posed.guess, np.array([1, 0, 1e-8, 2000]))
+        memory = lowered.compile({"xla_backend_optimization_level": 0}).memory_analysis()
         kilobytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e3
         rows.append(
             {

@@ -18,6 +18,7 @@ import numpy as np
 from jax.extend.core import Literal, Var
 from jaxtyping import Array, Float
 
+from ..core.arrays import is_traced
 from ..core.errors import InputError
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "math", "builtins")
@@ -32,7 +33,10 @@ class Program:
 
 
 class Cost(NamedTuple):
-    """A recorded cost, as a tree of arrays that gives the cost's parts when called."""
+    """A recorded cost, as a tree of arrays that gives the cost's parts when called.
+
+    `numbers` holds the floats that were written in it, and then a factor for each part.
+    """
 
     program: Program
     constants: tuple[Any, ...]
@@ -41,7 +45,14 @@ class Cost(NamedTuple):
     def __call__(self, *arguments: Any) -> list[Float[Array, ""]]:
         program = self.program
         numbers = [self.numbers[index].astype(kind) for index, kind in enumerate(program.lifted)]
-        return jax.core.eval_jaxpr(program.jaxpr, [], *self.constants, *numbers, *jax.tree.leaves(arguments))
+        parts = jax.core.eval_jaxpr(program.jaxpr, [], *self.constants, *numbers, *jax.tree.leaves(arguments))
+        return [self.numbers[len(numbers) + index] * part for index, part in enumerate(parts)]
+
+    def weighted(self, part: str, factor: float) -> "Cost":
+        """This cost with one part multiplied by `factor`."""
+        numbers = self.numbers.copy()
+        numbers[len(self.program.lifted) + self.program.parts.index(part)] *= factor
+        return self._replace(numbers=numbers)
 
 
 _PROGRAMS: dict[Hashable, Program] = {}
@@ -134,7 +145,9 @@ def _lifted(closed: Any, parts: tuple[str, ...], shapes: Hashable) -> Cost:
         jaxpr.debug_info._replace(arg_names=None),
     )
     program = _keep(_PROGRAMS, key, Program(opened, parts, [each.aval.dtype for each in inputs]))
-    return Cost(program, tuple(np.array(each) for each in closed.consts), np.array(numbers))
+    return Cost(
+        program, tuple(np.array(each) for each in closed.consts), np.array(numbers + [1.0] * len(parts))
+    )
 
 
 class _Opaque(Exception):
@@ -145,7 +158,7 @@ def _fingerprint(function: Any) -> Hashable:
     """All that a function's result depends on besides its arguments, or None if that cannot be told."""
     try:
         return _contents(function, (), 0)
-    except (_Opaque, ValueError):  # A closure's empty cell raises ValueError.
+    except _Opaque:
         return None
 
 
@@ -159,6 +172,10 @@ def _contents(value: Any, names: tuple[str, ...], depth: int) -> Hashable:
     if value is None or isinstance(value, float | int | str | np.generic):
         return kind, value
     if isinstance(value, np.ndarray | jax.Array):
+        if is_traced(value):
+            raise InputError(
+                "optimal_control cannot run under jit, vmap or grad. For many weights, use frontier."
+            )
         return value.shape, value.dtype, np.asarray(value).tobytes()
     if kind in (tuple, list):
         return kind, each(value)
@@ -173,7 +190,10 @@ def _contents(value: Any, names: tuple[str, ...], depth: int) -> Hashable:
         if (value.__module__ or "").partition(".")[0] in _LIBRARIES:
             return value
         names, scope = _names(value.__code__), value.__globals__
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        try:
+            cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        except ValueError:  # A variable that it closes over is not set yet.
+            raise _Opaque from None
         read = [scope[name] for name in names if name in scope]
         return value.__code__, each([*cells, *read, value.__defaults__, value.__kwdefaults__], names)
     raise _Opaque

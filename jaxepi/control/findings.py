@@ -71,10 +71,11 @@ def _use(plan: Plan, name: str) -> str:
     values = values.ravel()
     if np.ptp(values) == 0:
         return f"The plan holds {name} at {values[0]:.3g} throughout."
+    high = np.flatnonzero(values >= values.max() - 0.01 * np.ptp(values))
+    first, last = plan.edges[high[0]], plan.edges[high[-1] + 1]
     return (
-        f"The plan sets {name} to {values[0]:.3g} at first, to its highest of {values.max():.3g} on day "
-        f"{plan.edges[values.argmax()]:.4g}, and to {values[-1]:.3g} at the end. "
-        f"The mean is {means.item():.3g}."
+        f"The plan sets {name} highest, at {values.max():.3g}, between days {first:.4g} and {last:.4g}. "
+        f"Its mean is {means.item():.3g}."
     )
 
 

@@ -63,7 +63,9 @@ PRESETS = {
     ),
     "central-java": Preset(SEQIRD, {}, USUAL_STARTS[SEQIRD], 20, 200, _CENTRAL_JAVA),
     "west-java": Preset(SIR, {}, USUAL_STARTS[SIR], 200, 200, {"I": 100, "vaccination": 2}, share=True),
-    "capped": Preset(ClosedSIR, {}, {"S": 0.999, "I": 0.001}, 180, 180, {"distancing": 2}, caps={"I": 0.05}),
+    "capped": Preset(
+        ClosedSIR, {}, {"S": 0.999, "I": 0.001}, 180, 180, {"I": 0, "distancing": 2}, caps={"I": 0.05}
+    ),
 }
 PAPER_PROBLEMS = tuple(PRESETS)
 

@@ -32,6 +32,11 @@ class Method:
     tolerance: float
     max_steps: int
 
+    @property
+    def slack(self) -> float:
+        """The share by which a converged plan may exceed a limit. A loose search cannot place it closer."""
+        return min(max(math.sqrt(self.tolerance), 1e-4), 1e-3)
+
 
 class Summary(NamedTuple):
     """A round's numbers.

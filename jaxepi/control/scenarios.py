@@ -1,5 +1,6 @@
 """Many plans side by side: every subset of the controls, or a range of weights."""
 
+import contextlib
 import dataclasses
 import inspect
 import itertools
@@ -7,9 +8,10 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from ..core.devices import map_blocks
+from ..core.devices import local_devices, map_blocks
 from ..core.errors import InputError, JaxepiWarning, require_names, unknown_name
 from ..core.model import Model
 from .plan import Plan
@@ -124,20 +126,16 @@ def frontier(
             f"weights must be a list of numbers above zero, such as [0.1, 1, 10], not {weights!r}."
         )
     problem_options, search_options = _split(model, initial, options)
-    parts, cost = pose(**problem_options).problem.cost.program.parts, options["cost"]
+    posed = pose(**problem_options)
+    problem, parts = posed.problem, posed.problem.cost.program.parts
     if parts == ("running",):
         raise InputError(f'A frontier needs a cost in named parts: return {{"illness": ..., "{part}": ...}}.')
     require_names("part", [part], parts, "the cost")
-
-    def weighted(factor: float) -> Posed:
-        def scaled(t: Any, x: Any, u: Any) -> dict[str, Any]:
-            return {name: factor * value if name == part else value for name, value in cost(t, x, u).items()}
-
-        return pose(**problem_options | {"cost": scaled})
-
-    return Comparison(
-        _solved({factor: weighted(factor) for factor in factors.tolist()}, search_options), part
-    )
+    variants = {
+        factor: posed._replace(problem=problem._replace(cost=problem.cost.weighted(part, factor)))
+        for factor in factors.tolist()
+    }
+    return Comparison(_solved(variants, search_options), part)
 
 
 def _split(model: Any, initial: Any, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -158,8 +156,12 @@ def _solved(variants: dict[Any, Posed], options: dict[str, Any]) -> dict[Any, Pl
     # Each variant stops when it has converged. Under `vmap` all would wait for the slowest.
     method = choose_method(next(iter(variants.values())), **options)
 
+    single, home = len(local_devices()) == 1, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+
     def solve(posed: Posed) -> Plan:
-        return as_plan(posed, method, search(posed.problem, posed.guess, method))
+        # Naming the only device would compile anew what `optimal_control` may have compiled already.
+        with jax.default_device(home) if single else contextlib.nullcontext():
+            return as_plan(posed, method, search(posed.problem, posed.guess, method))
 
     plans = dict(zip(variants, map_blocks(solve, variants.values()), strict=True))
     # That some scenario cannot keep a cap is a finding, which the table shows. Any other status is a fault.

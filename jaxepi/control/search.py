@@ -9,7 +9,6 @@ from .limits import Prices, constraint_count
 from .problem import Problem
 from .rounds import Method, Round, Rounds, usage
 
-SLACK = 1e-4  # The share by which a converged plan may exceed a limit.
 _MOST_ROUNDS = 40
 
 
@@ -31,13 +30,13 @@ def search(problem: Problem, guess: np.ndarray, method: Method) -> Outcome:
 
 def _within_limits(rounds: Rounds, guess: np.ndarray) -> tuple[Round, str]:
     """Start from the best plan without limits, which is the answer if it keeps them."""
-    problem = rounds.problem
+    problem, slack = rounds.problem, rounds.method.slack
     free, status = rounds.run(guess, Prices(np.zeros(constraint_count(problem)), np.zeros(())))
 
     def worst(found: Round) -> float:
         return max(float(np.max(share)) for share in usage(problem, found)) - 1
 
-    if status == "inaccurate" or worst(free) <= SLACK / 10:
+    if status == "inaccurate" or worst(free) <= slack / 10:
         return free, status
     # The first penalty is of the size of the cost, or of full effort if doing nothing is free.
     scale = max(float(np.abs(free.parts[0]).mean()), free.summary.effort) or 1.0
@@ -47,13 +46,14 @@ def _within_limits(rounds: Rounds, guess: np.ndarray) -> tuple[Round, str]:
         found, status = _multipliers(rounds, start, free.excess, scale)
         if status != "infeasible":
             # All that can still break a cap is the initial state.
-            return found, "infeasible" if status == "converged" and worst(found) > SLACK else status
+            return found, "infeasible" if status == "converged" and worst(found) > slack else status
         attempts.append(found)
     return min(attempts, key=worst), "infeasible"
 
 
 def _multipliers(rounds: Rounds, guess: np.ndarray, over: np.ndarray, scale: float) -> tuple[Round, str]:
     """Raise the price of each broken constraint, and the penalty when prices alone are too slow."""
+    slack = rounds.method.slack
     weight = scale / max(1.0, float(np.sum(np.maximum(over, 0) ** 2)))
     multipliers, before, stalls, left = np.zeros(len(over)), math.inf, 0, _MOST_ROUNDS
     while True:
@@ -64,12 +64,12 @@ def _multipliers(rounds: Rounds, guess: np.ndarray, over: np.ndarray, scale: flo
         off = np.maximum(found.excess, -multipliers / weight)
         distance, guess = float(np.abs(off).max()), found.controls
         multipliers = multipliers + weight * off
-        if distance <= SLACK / 2 and abs(multipliers @ off) <= 1e-5 * found.magnitude:
+        if distance <= slack / 2 and abs(multipliers @ off) <= slack / 10 * found.magnitude:
             return found, status
         # An excess that outweighs any cost a thousand times, and still does not shrink, cannot be removed.
         broken = float(np.sum(np.maximum(found.excess, 0) ** 2))
         stalls = stalls + 1 if distance > 0.95 * before and weight * broken > 1e3 * scale else 0
-        if stalls >= 2 and found.excess.max() > SLACK and status != "max_steps":
+        if stalls >= 2 and found.excess.max() > slack and status != "max_steps":
             return found, "infeasible"
         if (left := left - 1) == 0:
             return found, "max_steps"

@@ -18,7 +18,7 @@ from .plan import Plan, as_trajectory
 from .posing import Posed, pose
 from .problem import unpacked
 from .rounds import Method, usage
-from .search import SLACK, Outcome, search
+from .search import Outcome, search
 
 _LBFGS = projected_lbfgs()
 
@@ -163,9 +163,9 @@ def _explanation(posed: Posed, method: Method, outcome: Outcome) -> str:
         labels += [f"the budget of {name}" for name, _ in problem.layout.budgets]
         shares = dict(zip(labels, usage(problem, outcome.last), strict=True))
         for what in labels[: len(problem.layout.caps)]:
-            if len(shares[what]) > 1 and shares[what][0].max() > 1 + SLACK:
+            if len(shares[what]) > 1 and shares[what][0].max() > 1 + method.slack:
                 return f"The limits are infeasible: the initial state already exceeds {what}. Raise it."
-        broken = [f"{what} by {s.max() - 1:.2%}" for what, s in shares.items() if s.max() > 1 + SLACK]
+        broken = [f"{what} by {s.max() - 1:.2%}" for what, s in shares.items() if s.max() > 1 + method.slack]
         return (
             f"The limits are infeasible: the nearest plan found exceeds {' and '.join(broken)}. "
             "Raise the limits, or widen the bounds of the controls."

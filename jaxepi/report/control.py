@@ -35,7 +35,7 @@ def plot_controls(plan: Plan, names: Sequence[str] | None = None, *, ax: Axes | 
         ax.stairs(values, plan.edges, baseline=None, color=colour, linewidth=1.5, label=label)
     if graded and len(names) == 1:
         ax.figure.colorbar(scale, ax=ax, label="group", ticks=MaxNLocator(integer=True))
-    else:
+    elif len(lines) > 1:
         style.legend(ax, columns=1 + len(lines) // 10)
     return style.label(ax, x="day", y=names[0] if len(names) == 1 else "control")
 
@@ -95,7 +95,7 @@ def plot_frontier(comparison: Comparison, outcome: str = "infections", *, ax: Ax
     for weight, point in zip(table["weight"], points, strict=True):
         # Weights that give nearly the same plan share one mark.
         if (np.abs(point - marked) > 0.06 * np.ptp(points, axis=0)).any():
-            text, marked = plot_text(f"×{weight:.2g}"), point
+            text, marked = plot_text(f"×{weight:.3g}"), point
             ax.annotate(text, tuple(point), xytext=(4, 4), textcoords="offset points", fontsize=8)
     ax.margins(0.08)
     style.count_axis(ax, outcome.replace("_", " "))

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.integrate
 
 import jaxepi as je
 
@@ -40,10 +41,13 @@ def test_no_usable_plan_writes_nothing(cli, tmp_path, arguments, reason):
 
 
 def test_a_fitted_window(cli, tmp_path):
-    infected = je.simulate(je.models.SIR(0.3, 0.1), {"S": 1e6 - 100, "I": 100}, np.arange(60))["I"]
+    def slope(x, _):
+        return [-0.3 * x[0] * x[1] / 1e6, 0.3 * x[0] * x[1] / 1e6 - 0.1 * x[1]]
+
+    infected = scipy.integrate.odeint(slope, [1e6 - 100, 100], np.arange(60))[:, 1]
     cases = pd.DataFrame({"date": pd.date_range("2021-01-01", periods=60), "active": infected})
     windows = [("2021-01-01", "2021-02-26"), ("2021-02-28", "2021-03-01")]
-    fits = je.fit(je.models.SIR(), cases, observe={"I": "active"}, population=1e6, windows=windows)
+    fits = je.fit(je.models.SIR(fatality=0), cases, observe={"I": "active"}, population=1e6, windows=windows)
     fits.save(tmp_path / "fits.npz")
     options = ("control", "--fit", tmp_path / "fits.npz", "--control", "vaccination=0:0.02", "--every", 7)
     assert cli(*options, "--row", 0, "--out", tmp_path / "plan").status == 0

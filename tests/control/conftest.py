@@ -1,6 +1,13 @@
+import itertools
+
+import jax
+import numpy as np
 import pytest
+import scipy.integrate
+from jax.flatten_util import ravel_pytree
 
 import jaxepi as je
+from jaxepi.core.equations import balance, flows_at, initial_state, rates
 
 
 class Tank(je.Model):
@@ -35,3 +42,30 @@ def tank():
         }
 
     return arguments
+
+
+@pytest.fixture(scope="session")
+def replay():
+    """A model's compartments and cumulative flows by SciPy. Its schedules may jump only at `times`."""
+
+    @jax.jit
+    def slope(model, middle, like, flat):
+        x, _ = ravel_pytree(like)[1](flat)
+        flows = flows_at(model, middle, x)
+        return ravel_pytree((balance(flows, x), rates(flows)))[0]
+
+    def solve(model, initial, times):
+        x = initial_state(model, initial)
+        like = (x, rates(flows_at(model, 0.0, x)))
+        rows = [np.array([*x.values(), *np.zeros(len(like[1]))])]
+        for span in itertools.pairwise(times):
+
+            def field(_, flat, span=span):
+                return slope(model, np.mean(span), like, flat)
+
+            rows.append(
+                scipy.integrate.solve_ivp(field, span, rows[-1], "DOP853", rtol=1e-9, atol=1e-12).y[:, -1]
+            )
+        return dict(zip([*x, *like[1]], np.transpose(rows), strict=True))
+
+    return solve

@@ -59,13 +59,13 @@ def test_one_plan_for_many_parameter_sets_under_a_budget(tank):
     assert tight.cost == pytest.approx(peer.fun, rel=2e-5)
 
 
-def test_a_cap_holds_in_every_parameter_set():
+def test_a_cap_holds_in_every_parameter_set(replay):
     problem = paper_problem("capped") | {"intervals": range(0, 180, 7)}
     problem["model"] = [problem["model"].replace(transmission=each) for each in (0.25, 0.3, 0.35)]
     plan = je.optimal_control(**problem)
     assert plan.converged and len(plan.trajectory.times) == 181
     peaks = [
-        je.simulate(
+        replay(
             model.replace(distancing=je.Piecewise(plan.edges[:-1], plan.controls["distancing"])),
             problem["initial"],
             np.arange(181),
@@ -100,6 +100,6 @@ def test_which_group_to_vaccinate_first():
     assert fewest_deaths.cost == pytest.approx(fewest_deaths.outcomes()["deaths"])
     assert list(fewest_deaths.to_frame())[2:] == ["vaccination[0]", "vaccination[1]", "vaccination[2]"]
     assert any("highest on average in vaccination[2]" in each for each in findings(fewest_deaths))
-    rationed = plan(fatality, (9.0, 9.0, 0.1))
-    assert 7 * rationed.controls["vaccination"][:, 2].sum() == pytest.approx(0.1, rel=1e-4)
-    assert doses(rationed)[2] < 0.3e6
+    rationed = plan(np.ones(3), (0.1, 9.0, 9.0))
+    assert 7 * rationed.controls["vaccination"][:, 0].sum() == pytest.approx(0.1, rel=1e-4)
+    assert doses(rationed)[0] < 0.3e6

@@ -24,14 +24,14 @@ def test_a_plan_survives_saving(tank, tmp_path):
         plan.save(tmp_path / "plan.npz")
 
 
-def test_format_version_1_still_loads():
+def test_format_version_1_still_loads(replay):
     plan = je.Plan.load(STORED)
     assert plan.converged and plan.edges.tolist() == [0, 7, 14, 21]
     assert plan.settings["caps"] == {"I": 30} and plan.settings["bounds"] == {"distancing": [0, 0.8]}
     model = je.models.SEIR(distancing=je.Piecewise(plan.edges[:-1], plan.controls["distancing"]))
-    course = je.simulate(model, {"S": 990, "I": 10}, plan.trajectory.times)
+    course = replay(model, {"S": 990, "I": 10}, plan.trajectory.times)
     np.testing.assert_allclose(plan.trajectory["I"], course["I"], rtol=1e-6)
-    assert plan.outcomes()["infections"] == pytest.approx(course["infection"][-1], rel=1e-6)
+    assert plan.outcomes()["infections"] == pytest.approx(float(course["infection"][-1]), rel=1e-6)
 
 
 def test_plots_draw_the_plan():

@@ -73,3 +73,5 @@ def test_a_cost_that_is_not_finite(tank, method, weight, part):
 def test_it_refuses_to_be_traced():
     with pytest.raises(je.InputError, match="cannot run under jit"):
         jax.jit(lambda seed: je.optimal_control(**PROBLEM | {"initial": {"S": 990, "I": seed}}))(10.0)
+    with pytest.raises(je.InputError, match="cannot run under jit"):
+        jax.grad(lambda w: je.optimal_control(**PROBLEM | {"cost": lambda t, x, u: w * x.I}).cost)(1.0)

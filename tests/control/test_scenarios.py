@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.control import frontier, paper_problem, scenarios
+from jaxepi.control import frontier, paper_problem, rounds, scenarios
 
 
-def test_every_subset_of_the_central_java_controls():
+def test_every_subset_of_the_central_java_controls(monkeypatch, replay):
     problem = paper_problem("central-java")
+    je.optimal_control(**problem)
+    monkeypatch.delattr(rounds, "descend")  # The batch must use the kernel that is now compiled.
     plans = scenarios(**problem)
     table = plans.to_frame().set_index("scenario")
     assert len(table) == 8 and (table["status"] == "converged").all()
@@ -17,12 +19,12 @@ def test_every_subset_of_the_central_java_controls():
 
     masks = je.Piecewise(plans["masks"].edges[:-1], plans["masks"].controls["masks"])
     idle, masked = (
-        je.simulate(model, problem["initial"], plans["masks"].edges)
+        replay(model, problem["initial"], plans["masks"].edges)
         for model in (problem["model"], problem["model"].replace(masks=masks))
     )
-    assert table.loc["none", "peak"] == pytest.approx(np.max(idle["E"] + idle["Q"] + idle["I"]), rel=1e-6)
+    assert table.loc["none", "peak"] == pytest.approx(float(max(idle["E"] + idle["Q"] + idle["I"])), rel=1e-6)
     for column, name in (("infections_averted", "infection"), ("deaths_averted", "D")):
-        assert table.loc["masks", column] == pytest.approx(idle[name][-1] - masked[name][-1], rel=1e-6)
+        assert table.loc["masks", column] == pytest.approx(float(idle[name][-1] - masked[name][-1]), rel=1e-6)
         assert table.loc["none", column] == 0
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi.control.limits import Prices
+from jaxepi.control.papers import ClosedSIR
 from jaxepi.control.posing import pose
 from jaxepi.control.rounds import solve_round
 from jaxepi.optimize.quasi_newton import projected_lbfgs
@@ -75,40 +76,39 @@ def test_another_optimizer_serves_and_cannot_pass_off_a_stall_as_an_answer(tank)
 
 
 @both
-def test_coarse_uneven_intervals_a_schedule_and_a_fast_model(method):
-    model = je.models.SEQIRD(transmission=je.Piecewise([0, 2.3], [2.06e-6, 3e-6]))
-    start = {"S": 21887966, "E": 5624, "I": 482116}
+def test_coarse_uneven_intervals_a_schedule_and_a_fast_model(method, replay):
+    model, start = ClosedSIR(je.Piecewise([0, 2.3], [1.5, 2.0]), 0.5), {"S": 0.99, "I": 0.01}
     plan = je.optimal_control(
         model,
         start,
         horizon=10,
         intervals=range(0, 10, 4),
-        controls={"masks": (0, 1)},
-        cost=lambda t, x, u: x.I + 1e6 * u.masks**2,
+        controls={"distancing": (0, 1)},
+        cost=lambda t, x, u: x.I + 0.2 * u.distancing**2,
         method=method,
     )
     assert plan.converged and plan.settings["substeps"] > 1
     assert plan.edges.tolist() == [0, 4, 8, 10] and 2.3 in plan.trajectory.times
 
-    def planned(masks):
-        return model.replace(masks=je.Piecewise(plan.edges[:-1], masks))
+    def planned(values):
+        return model.replace(distancing=je.Piecewise(plan.edges[:-1], values))
 
-    def cost(masks):
-        # Every recovery and death is a fixed rate times I, so the flows hold the integral of I.
-        infected_days = je.simulate(planned(masks), start, plan.trajectory.times)["death"][-1] / 0.076
-        return infected_days + 1e6 * np.diff(plan.edges) @ masks**2
+    def cost(values):
+        # Recovery is a fixed rate times I, so its flow holds the integral of I.
+        infected_days = replay(planned(values), start, plan.trajectory.times)["recovery"][-1] / 0.5
+        return float(infected_days) + 0.2 * np.diff(plan.edges) @ values**2
 
-    best = plan.controls["masks"]
+    best = plan.controls["distancing"]
     assert plan.cost == pytest.approx(cost(best), rel=1e-6)
     assert all(
-        cost(np.clip(best + shift, 0, 1)) >= cost(best) for shift in 0.003 * np.r_[np.eye(3), -np.eye(3)]
+        cost(np.clip(best + shift, 0, 1)) >= cost(best) for shift in 0.01 * np.r_[np.eye(3), -np.eye(3)]
     )
     for course, solved in ((plan.trajectory, planned(best)), (plan.baseline, model)):
-        np.testing.assert_allclose(course["I"], je.simulate(solved, start, course.times)["I"], rtol=1e-5)
+        np.testing.assert_allclose(course["I"], replay(solved, start, course.times)["I"], rtol=1e-5)
 
 
 @pytest.mark.parametrize("optimizer", [projected_lbfgs(), None])
-def test_the_kernel_exports_for_cuda_without_callbacks(tank, optimizer):
+def test_the_kernel_exports_for_cuda(tank, optimizer):
     caps = {"outflow": 0.1} if optimizer else None
     posed = pose(**tank(xx=1.0, uu=1.0), caps=caps, budgets=None, guess=None, step=None)
     prices = Prices(jnp.zeros(1), 1.0) if optimizer else None
