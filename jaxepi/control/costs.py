@@ -5,6 +5,7 @@ function that reads a global weight would keep the old weight. So a cost is reco
 numbers in it. Costs that differ only in those numbers share the program, and with it the compiled solver.
 """
 
+import dataclasses
 import functools
 import types
 from collections.abc import Callable, Hashable, Mapping
@@ -22,6 +23,7 @@ from ..core.arrays import is_traced
 from ..core.errors import InputError
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "math", "builtins")
+_FUNCTIONS = (types.FunctionType, types.BuiltinFunctionType, jax.stages.Wrapped, np.ufunc)
 _MOST_KEPT = 256
 
 
@@ -186,9 +188,21 @@ def _contents(value: Any, names: tuple[str, ...], depth: int) -> Hashable:
     if isinstance(value, types.ModuleType):
         library = value.__name__.partition(".")[0] in _LIBRARIES
         return value, None if library else each(vars(value)[name] for name in names if name in vars(value))
+    if isinstance(value, type) and issubclass(value, Exception):
+        return value
+    if kind is types.SimpleNamespace or (dataclasses.is_dataclass(kind) and not callable(value)):
+        # A record of settings, or a model. A method or a property could read anything.
+        if not hasattr(value, "__dict__") or any(
+            name not in vars(value) and hasattr(kind, name) for name in names
+        ):
+            raise _Opaque
+        return kind, each([vars(value)])
+    if (
+        isinstance(value, _FUNCTIONS)
+        and str(getattr(value, "__module__", "")).partition(".")[0] in _LIBRARIES
+    ):
+        return value
     if kind is types.FunctionType:
-        if (value.__module__ or "").partition(".")[0] in _LIBRARIES:
-            return value
         names, scope = _names(value.__code__), value.__globals__
         try:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.control import rounds
+from jaxepi.control import PAPER_PROBLEMS, paper_problem, rounds
 from jaxepi.control.costs import record
+from jaxepi.control.posing import pose
 
 WEIGHT = 1.0
 
@@ -42,6 +43,22 @@ def test_an_unchanged_cost_is_traced_once():
 
     assert [value(fresh()) for _ in range(3)] == [6, 6, 6]
     assert len(traces) == 1
+
+
+@pytest.mark.parametrize("name", PAPER_PROBLEMS)
+def test_the_named_problems_are_not_traced_again(name):
+    first, second = (
+        pose(**paper_problem(name), terminal=None, budgets=None, guess=None, step=None) for _ in range(2)
+    )
+    assert first.problem.cost is second.problem.cost
+
+
+def test_a_cost_may_read_a_model_and_library_functions():
+    def reading(model, root=jnp.sqrt):
+        return lambda x: root(model.recovery * x)
+
+    assert recorded(reading(je.models.SIR())) is recorded(reading(je.models.SIR()))
+    assert [value(reading(je.models.SIR(recovery=each))) for each in (2, 8)] == [2, 4]
 
 
 def test_costs_that_differ_in_numbers_share_a_program():
