@@ -163,7 +163,7 @@ def _times(days: float, every: float) -> Any:
     count = step_counts(require_positive(days, "--days"), require_positive(every, "--every"))
     if count > _MOST_TIMES:
         raise InputError(f"That makes over {_MOST_TIMES:,} rows. Shorten --days, or lengthen --every.")
-    return np.append(np.arange(count) * every, days)
+    return np.append(np.arange(int(count)) * every, days)
 
 
 def _solver(name: str | None) -> Any:

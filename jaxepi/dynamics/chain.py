@@ -118,7 +118,7 @@ def rows(value: Array) -> Float[Array, "groups lanes"]:
 def is_sound(flows: dict[str, Flow]) -> Bool[Array, " lanes"]:
     """Whether each path's rates are all finite and not negative."""
     # Zero for a good rate, and positive or NaN for any other. This vectorises better than comparisons.
-    return sum(rows(jnp.abs(flow.rate) - flow.rate).sum(0) for flow in flows.values()) == jnp.zeros(LANES)
+    return jnp.equal(sum(rows(jnp.abs(flow.rate) - flow.rate).sum(0) for flow in flows.values()), 0)
 
 
 def after_events(block: Block, flows: dict[str, Flow], events: dict[str, Array]) -> Block:

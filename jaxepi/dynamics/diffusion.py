@@ -44,11 +44,12 @@ def _padded(faces: Array, axis: int, before: int, after: int) -> Array:
     return jnp.pad(faces, [(before, after) if each == axis else (0, 0) for each in range(faces.ndim)])
 
 
-def diffuse(u: Array, exchange: Sequence[Array], span: Any, passes: Any) -> Array:
+def diffuse(u: Array, exchange: Sequence[Array], span: Any, passes: Any, reversible: bool) -> Array:
     """`u` after `span` days, to second order, in `passes` + 1 passes of the stencil.
 
     This is the strong-stability-preserving Runge-Kutta method SSP(s, 2) of Spiteri and Ruuth (2002). It is
     positive whenever its Euler passes are, and costs only one more of them than Euler's method does.
+    `passes` may be traced, and then reverse mode needs `reversible`.
     """
     shares = [span / passes * each for each in exchange]
 
@@ -59,7 +60,11 @@ def diffuse(u: Array, exchange: Sequence[Array], span: Any, passes: Any) -> Arra
             new = new + _padded(flux, axis, 0, 1) - _padded(flux, axis, 1, 0)
         return new
 
-    return u + passes / (passes + 1) * (_repeat(euler, passes + 1, u) - u)
+    if reversible and not isinstance(passes, int):
+        last = _repeat(euler, passes + 1, u)
+    else:
+        last = jax.lax.fori_loop(0, passes + 1, lambda _, u: euler(u), u)
+    return u + passes / (passes + 1) * (last - u)
 
 
 def diffuse_implicitly(u: Array, exchange: Sequence[Array], span: Any, diagonal: Any) -> Array:
@@ -77,8 +82,6 @@ def diffuse_implicitly(u: Array, exchange: Sequence[Array], span: Any, diagonal:
 
 def _repeat(function: Callable[[Array], Array], count: Any, u: Array) -> Array:
     """Apply `function` `count` times. Unlike in a `fori_loop`, reverse mode allows a traced `count`."""
-    if isinstance(count, int):
-        return jax.lax.fori_loop(0, count, lambda _, u: function(u), u)
     most = _most(count)
 
     def run(first: Any, size: int, u: Array) -> Array:

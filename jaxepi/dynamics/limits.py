@@ -41,6 +41,6 @@ def fixed_times(times: Any) -> np.ndarray:
     return np.asarray(as_times(times), dtype=float)
 
 
-def step_counts(spans: Any, step: float) -> np.ndarray:
+def step_counts(spans: Any, step: float) -> Any:
     """How many equal steps of at most `step`, give or take rounding, cover each span. They may be vast."""
     return np.maximum(np.ceil(np.asarray(spans) / step * (1 - 1e-6)), 1)

@@ -105,11 +105,11 @@ def power_memory(
         lasting = kernel(float(steps)) - jnp.sum(amounts * np.exp(-rates * steps))
         rates, amounts = np.append(0.0, rates), jnp.append(lasting, amounts)
         fading = np.exp(-np.outer(rates, 1 + u))
-        gains = tuple(scale * amounts * (fading @ (widths * shape(u))) for shape in shapes)
+        gains = tuple(amounts * scale * (fading @ (widths * shape(u))) for shape in shapes)
         decay = jnp.asarray(np.exp(-rates))
     else:
         values = kernel(jnp.arange(1, steps + 1)[:, None] + u)
-        gains, decay = tuple(scale * values @ (widths * shape(u)) for shape in shapes), None
+        gains, decay = tuple(jnp.dot(scale * values, widths * shape(u)) for shape in shapes), None
     held = jax.tree.map(lambda leaf: jnp.zeros((*jnp.shape(leaf), len(gains[0]))), like)
     return Memory(held, gains, decay)
 

@@ -72,8 +72,10 @@ class Paths(eqx.Module):
         import pandas as pd
 
         if quantiles is not None:
-            frames = {level: self.quantile(level).to_frame(flows=flows) for level in quantiles}
-            return pd.concat(frames, names=["quantile"]).reset_index(level=0).reset_index(drop=True)
+            frames = [self.quantile(level).to_frame(flows=flows) for level in quantiles]
+            table = pd.concat(frames, ignore_index=True)
+            table.insert(0, "quantile", np.repeat(quantiles, len(self.times)))
+            return table
         paths, times = len(self.ok), len(self.times)
         columns = {"path": np.repeat(np.arange(paths), times), "time": np.tile(np.asarray(self.times), paths)}
         for name, values in {**self.states, **(self.flows if flows else {})}.items():

@@ -39,13 +39,14 @@ def in_each_cell(
     return functools.reduce(lambda mapped, _: jax.vmap(mapped), grid.shape, in_cell)(local, x)
 
 
-def strang_step(model: Model, grid: Grid, exchange: Exchange, passes: Mapping[str, Any]) -> Step:
+def strang_step(
+    model: Model, grid: Grid, exchange: Exchange, passes: Mapping[str, Any], reversible: bool
+) -> Step:
     """Half a step of diffusion, a step of the flows by RK4, and another half of diffusion: second order."""
 
     def spread(x: State, span: Any) -> State:
-        return State(
-            {**x, **{name: diffuse(x[name], exchange[name], span, passes[name]) for name in exchange}}
-        )
+        moved = {name: diffuse(x[name], exchange[name], span, passes[name], reversible) for name in exchange}
+        return State({**x, **moved})
 
     def step(t: Any, span: Any, x: State) -> tuple[State, Bool[Array, ""]]:
         x = advance(functools.partial(in_each_cell, vector_field, model, grid), t, spread(x, span / 2), span)

@@ -75,28 +75,17 @@ def simulate_spatial(
     if method == "strang":
         _require_few_passes(diffusivity, grid, gaps.sum(), max_steps)
 
-    longest = step
+    traced, longest = is_traced((x, diffusivity, model, model.at(0.0))), step
     for reduction in _REDUCTIONS:
         counts = reduction * step_counts(gaps, step).astype(int)
         if counts.sum() > max_steps:
             break
-        # Steps go in runs of one length, so that uneven times cost no more than even ones.
-        every = max(each for each in range(1, 33) if np.gcd.reduce(counts) % each == 0)
-        runs, spans = counts // every, gaps / counts
-        within = np.arange(runs.sum()) - np.repeat(np.cumsum(runs) - runs, runs)
-        starts, spans, slots = (
-            np.repeat(each, runs) for each in (stops[:-1], spans, times.searchsorted(stops[1:]))
+        longest = float(np.max(gaps / counts, initial=0))
+        passes = {name: _passes(each, grid, longest, traced) for name, each in diffusivity.items()}
+        plan, every = _runs(stops, counts, times)
+        result = _simulate(
+            model, x, times, grid, diffusivity, passes if method == "strang" else None, plan, every, traced
         )
-        longest = float(spans.max(initial=0))
-        passes = {
-            name: None
-            if is_traced(each)
-            else max(math.ceil(passes_needed(np.max(np.asarray(each)), grid, longest / 2)), 1)
-            for name, each in diffusivity.items()
-            if method == "strang"
-        }
-        plan = (starts + within * every * spans, spans, slots)
-        result = _simulate(model, x, times, grid, diffusivity, method, passes, plan, every)
         if is_traced(result.ok) or result.ok:
             return result
         if not _starts_finite(model, x, times[0], grid):
@@ -139,6 +128,25 @@ def _growth_rates(model: Model, x: State, wavenumbers: Array, diffusivity: dict[
     return jnp.linalg.eigvals(jacobian - wavenumbers[..., None, None] ** 2 * jnp.diag(spread)).real.max(-1)
 
 
+def _runs(stops: np.ndarray, counts: np.ndarray, times: np.ndarray) -> tuple[tuple[Any, Any, Any], int]:
+    """The arguments of `run_steps` for so many steps between each stop and the next."""
+    every = max(each for each in range(1, 33) if np.gcd.reduce(counts) % each == 0)
+    runs = counts // every
+    interval = np.repeat(np.arange(len(runs)), runs)
+    within = np.arange(len(interval)) - (np.cumsum(runs) - runs)[interval]
+    spans = (np.diff(stops) / counts)[interval]
+    return (stops[interval] + within * every * spans, spans, times.searchsorted(stops[interval + 1])), every
+
+
+def _passes(diffusivity: Any, grid: Grid, step: float, traced: bool) -> Any:
+    """The passes for half a step of diffusion, or `None` if only the compiled program can know."""
+    if is_traced(diffusivity):
+        return None
+    count = max(float(np.ceil(passes_needed(np.max(diffusivity), grid, step / 2))), 1)
+    # An int is cheapest to differentiate through, but an array can change without compiling again.
+    return int(count) if traced else np.int32(min(count, 2**31 - 2))
+
+
 def _jumps(model: Model) -> list[Array]:
     # Constant schedules stay concrete inside `jit`, so that steps still land on their jumps.
     with jax.ensure_compile_time_eval():
@@ -174,7 +182,7 @@ def _start(model: Model, initial: Any, grid: Grid, times: np.ndarray) -> tuple[S
             raise
         raise InputError(f"{error} An array varies in space if its shape starts with {grid.shape}.") from None
     # Unless a parameter speaks of groups, a start of another shape is far more likely meant for the grid.
-    if not any(each.shape and local.get(name, each).shape for name, each in values.items()):
+    if not any(np.shape(local.get(name, each)) for name, each in values.items()):
         for name, value in given.items():
             if value.shape and not varies(value, grid):
                 raise InputError(
@@ -256,23 +264,24 @@ def _simulate(
     times: Any,
     grid: Grid,
     diffusivity: dict[str, Array],
-    method: str,
-    passes: dict[str, Any],
+    passes: dict[str, Any] | None,
     plan: tuple[Any, Any, Any],
     every: int,
+    traced: bool,
 ) -> SpatialTrajectory:
+    """The solve by Strang splitting, or without `passes` by the implicit scheme."""
     longest, valid = jnp.max(plan[1], initial=0), jnp.array(True)
     for name, value in diffusivity.items():
         valid &= jnp.all(value >= 0)
-        if method == "strang" and passes[name] is None:
+        if passes is not None and passes[name] is None:
             needed = jax.lax.stop_gradient(passes_needed(jnp.max(value), grid, longest / 2))
             valid &= needed <= MOST_TRACED_PASSES - 1
             passes = passes | {name: jnp.where(valid, jnp.maximum(jnp.ceil(needed), 1), 1).astype(int)}
     exchange = {name: conductances(value, grid) for name, value in diffusivity.items()}
     x = _on_grid(x, grid)
-    if method == "strang":
+    if passes is not None:
         states, safe = single_kernel(run_steps)(
-            strang_step(model, grid, exchange, passes), x, *plan, every, len(times)
+            strang_step(model, grid, exchange, passes, traced), x, *plan, every, len(times)
         )
     else:
         states, safe = run_steps(implicit_step(model, grid, exchange), x, *plan, every, len(times))

@@ -61,7 +61,8 @@ def simulate_stochastic(
     paths, max_steps = require_count(paths, "paths"), require_count(max_steps, "max_steps")
     step = require_positive(step, "step")
     _require_head_counts(x)
-    if not is_traced(times) and np.ptp(np.asarray(times)) / step > MOST_WINDOWS:
+    windows = 0 if is_traced(times) else np.ptp(np.asarray(times)) / step
+    if windows > MOST_WINDOWS and (method == "tau" or _changes_smoothly(model, x)):
         raise InputError(f"A step of {step:g} cuts the times into over {MOST_WINDOWS:,} pieces. Lengthen it.")
     size = sum(each.size for each in (*x.values(), *(flow.rate for flow in structure(model, x).values())))
     require_memory(
@@ -98,7 +99,7 @@ def simulate_stochastic(
 
 def _as_key(key: Any) -> PRNGKeyArray:
     if eqx.is_array(key):
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key
         if key.dtype == np.uint32 and key.shape == (2,):
             return jax.random.wrap_key_data(key)
