@@ -87,7 +87,7 @@ def run():
             shares += found.values()
             cells = {name: f"{found[name]:.1%}" if name in found else "" for name in NAMES}
             rows.append({"Noise": noise, "Method": method, **cells})
-    verdict = "within" if 0.9 <= min(shares) and max(shares) <= 0.99 else "NOT within"
+    verdict = "within" if min(shares) >= 0.9 and max(shares) <= 0.99 else "NOT within"
     return Section(
         "Coverage of 95% intervals",
         f"{OUTBREAKS} SIR outbreaks of {DAYS} days with random rates and seeds are solved by SciPy, given "

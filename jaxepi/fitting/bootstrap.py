@@ -1,4 +1,4 @@
-"""A bootstrap that keeps the residuals' persistence: resample the innovations, and rebuild noise from them."""
+"""A bootstrap that keeps the residuals' persistence: it rebuilds noise from resampled innovations."""
 
 from collections.abc import Mapping
 from typing import Any

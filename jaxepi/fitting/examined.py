@@ -76,7 +76,7 @@ class Selection(NamedTuple):
         return self.frame(rows, ["name", *names]).set_index(["region", "start", "end", "name"])
 
     def chosen(self, names: Iterable[str] | None, profiled: bool) -> list[str]:
-        """`names` checked. By default everything or, for profiles, all that can be held and need not be flat."""
+        """`names` checked. By default everything, less any profiles that are impossible or flat."""
         every = [*self.names, *NUMBERS]
         known = list(directions(self.study, self.structure)) if profiled else every
         if names is None:

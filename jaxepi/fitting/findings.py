@@ -20,7 +20,7 @@ def findings(table: pd.DataFrame, structure: Structure) -> list[str]:
     if not total:
         return [f"Nothing is determined, since there is no fit{' in any window' * (len(table) > 1)}."]
     counts = {name: int(fitted[f"{name}_se"].notna().sum()) for name in table if f"{name}_se" in table}
-    everywhere, anywhere = ("", "") if total == 1 else (f" in all {total:,} fitted windows", " in any window")
+    everywhere, anywhere = ("", "") if total == 1 else (" in every fitted window", " in any window")
 
     def where(name: str) -> str:
         return everywhere if counts[name] == total else f" in {counts[name]:,} of {total:,} windows"
@@ -88,5 +88,6 @@ def findings(table: pd.DataFrame, structure: Structure) -> list[str]:
 def _are(names: Sequence[str]) -> str:
     """The names as the subject of a sentence, with its verb."""
     if len(names) > _MOST_NAMES:
+        names = sorted(names, key=lambda name: "[" in name)  # Groups and weekdays are the ones to cut.
         names = [*names[: _MOST_NAMES - 1], f"{len(names) - _MOST_NAMES + 1} more"]
     return f"{names[0]} is" if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]} are"

@@ -19,7 +19,7 @@ _MAX_STEPS = 500
 def refitted(
     study: Study, settings: Mapping[str, Any], fits: Fitted, starts: np.ndarray
 ) -> tuple[Fitted, np.ndarray]:
-    """`fits` solved from `starts` `(windows, starts, unknowns)`, and the losses, which are NaN for a failure."""
+    """`fits` solved from `starts` `(windows, starts, unknowns)`, and the losses: NaN for a failure."""
     limits = {"tolerance": min(settings["tolerance"], _TOLERANCE), "max_steps": _MAX_STEPS}
     problem, platform = widened(study.problem), local_devices()[0].platform
     engine = Engine.sized(

@@ -190,7 +190,7 @@ class Fits(Examined):
         return findings(self._table, self._structure)
 
     def correlation(self) -> pd.DataFrame:
-        """The correlation matrix of each fitted window, stacked under the index `region, start, end, name`."""
+        """Each fitted window's correlation matrix, stacked under the index `region, start, end, name`."""
         return self._selection.correlation()
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -25,6 +25,7 @@ from .starts import ranges_for
 from .study import Study
 
 R = TypeVar("R")
+_SPAN = 0.3
 _HASTE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
 # For each compartment, those whose people it holds once everyone is susceptible again.
 Homes = tuple[tuple[str, tuple[str, ...]], ...]
@@ -138,7 +139,7 @@ def per_unit(problem: Problem, point: np.ndarray, unit: np.ndarray) -> np.ndarra
 
 def slopes(study: Study, fits: Fitted) -> Slopes:
     """The linearisation at `fits.point`."""
-    homes = _homes(study)
+    homes = homes_of(study)
     found = by_step(
         lambda problem, *rest: hastily(slopes_kernel)(problem, homes, *rest),
         study.problem,
@@ -153,7 +154,7 @@ def slopes(study: Study, fits: Fitted) -> Slopes:
     )
 
 
-def _homes(study: Study) -> Homes:
+def homes_of(study: Study) -> Homes:
     """`wholly_susceptible` as a table, which a traced state can follow. It is empty if nobody is infected."""
     if not study.influence.susceptible:
         return ()
@@ -192,8 +193,10 @@ def slopes_kernel(
         scores.append(-jax.jvp(lambda mean, k=k: losses(mean, k), (mean,), (jnp.ones_like(mean),))[1].T)
         for unknown in problem.unknowns:
             if unknown.role == "dispersion" and unknown.target == index:
-                score = jax.jvp(lambda k, mean=mean: losses(mean, k), (k,), (k,))[1]
-                information += (score**2).sum(0)[:, None] * np.eye(problem.size)[unknown.first]
+                # The curvature over a span like that of an interval, since the loss is far from a parabola.
+                down, at, up = (losses(mean, k * np.exp(span)).sum(0) for span in (-_SPAN, 0, _SPAN))
+                curvature = jnp.maximum(down - 2 * at + up, 0) / _SPAN**2
+                information += curvature[:, None] * np.eye(problem.size)[unknown.first]
 
     def numbers(z: Array, window: Window) -> tuple[Array, Array]:
         if not homes:
