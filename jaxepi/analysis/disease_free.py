@@ -13,6 +13,7 @@ from ..core.equations import balance, flows_at, rates
 from ..core.model import Model
 from ..core.state import State
 from .layout import accumulators, entry_owners, same_population, susceptible, without_infection
+from .matrices import outside_range, solve
 
 
 class Settling(NamedTuple):
@@ -88,9 +89,7 @@ def settle(model: Model, guess: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
     turnover = jnp.where(jnp.any(per_person), gross / jnp.maximum(jnp.sum(start), eps**2), 0)
     scale = jax.lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(slope)), turnover))
     scale = jnp.where(scale > 0, scale, 1)
-    left, sizes, _ = jnp.linalg.svd(jnp.nan_to_num(slope / scale))
-    conserved = sizes <= 64 * eps
-    held = (left * conserved) @ left.T
+    held = outside_range(jnp.nan_to_num(slope / scale), 64 * eps)
 
     @jax.jit
     def equations(y: Array) -> Array:
@@ -100,7 +99,7 @@ def settle(model: Model, guess: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
     def newton(function: Any, y: Array) -> Array:
         def improve(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
             y, _, count = carry
-            step = -jnp.linalg.solve(jax.jacfwd(function)(y), function(y))
+            step = -solve(jax.jacfwd(function)(y), function(y))
             # Far below a carrying capacity Newton's method heads for extinction, against the flow.
             growing = ~per_person & (same @ function(y) > eps**0.5 * (same @ y))
             step = jnp.where(growing & (same @ (y + step) <= 0), 3 * y, step)
@@ -109,7 +108,7 @@ def settle(model: Model, guess: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
         return jax.lax.while_loop(lambda c: c[1] & (c[2] < 60), improve, (y, jnp.array(True), 0))[0]
 
     def linear_solve(function: Any, right: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(function)(right), right)
+        return solve(jax.jacfwd(function)(right), right)
 
     def finite_root(function: Any, y: Array) -> Array:
         root = newton(function, y)
@@ -122,9 +121,9 @@ def settle(model: Model, guess: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
     found = jnp.all(steady & ~drained & (y >= -(eps**0.6) * size))
     # Unequal weights, so that a change in the ratio of two populations shows too.
     nudge = jnp.where(found, y, start) * np.linspace(1, 2, len(owners))
-    along = jnp.linalg.solve(jax.jacfwd(equations)(y), -held @ nudge)
+    along = solve(jax.jacfwd(equations)(y), -held @ nudge)
     slack = jax.lax.stop_gradient(jnp.where(found, along, nudge + change / scale))
     y = jnp.where(found, jnp.where(y < 0, 0, y), start)
     return Settling(
-        State({**x, **unflatten(y)}), found, found & ~conserved.any(), State({**still, **unflatten(slack)})
+        State({**x, **unflatten(y)}), found, found & ~held.any(), State({**still, **unflatten(slack)})
     )

@@ -175,12 +175,8 @@ def evaluate(model: Model, outcome: Outcome, columns: Mapping[str, np.ndarray]) 
         checked_value(model, name, column)
     count = len(next(iter(columns.values())))
     # Every constant parameter is batched, varied or not, so that the choice compiles nothing new.
-    scheduled = schedules_of(model)
-    own = {
-        n: np.asarray(getattr(model.at(0.0), n))
-        for n in declared(model)
-        if n in columns or n not in scheduled
-    }
+    scheduled, now = schedules_of(model), model.at(0.0)
+    own = {n: np.asarray(getattr(now, n)) for n in declared(model) if n in columns or n not in scheduled}
     model = with_values(model, dict.fromkeys(own))
 
     def rows(index: np.ndarray) -> dict[str, np.ndarray]:

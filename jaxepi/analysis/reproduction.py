@@ -19,6 +19,7 @@ from ..core.state import State
 from .disease_free import Settling, settle
 from .disease_free import disease_free_state as disease_free_state
 from .layout import entry_owners, new_infections, susceptible, unit_population, without_infection
+from .matrices import solve
 
 
 def r0(model: Model, disease_free: Mapping[str, Any] | None = None) -> Float[Array, ""]:
@@ -122,7 +123,7 @@ def next_generation_radius(model: Model, x: State, new: Array, transitions: Arra
     transitions += jnp.diag(dead_end.astype(transitions.dtype))
     if len(transitions) == 1:
         return new[0, 0] / jnp.abs(transitions[0, 0])
-    stays = jnp.linalg.solve(transitions, np.eye(len(transitions), dtype=transitions.dtype)[:, first])
+    stays = solve(transitions, np.eye(len(transitions), dtype=transitions.dtype)[:, first])
     matrix = new[first] @ stays
     return matrix[0, 0] if len(first) == 1 else spectral_radius(matrix)
 

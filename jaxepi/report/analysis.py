@@ -72,6 +72,7 @@ def plot_map(grid: "ParameterMap", *, ax: Axes | None = None) -> Axes:
         low, high = mesh.get_clim()
         ticks = [low, (low + 1) / 2, 1, (1 + high) / 2, high]
         bar.set_ticks(ticks, labels=[f"{tick:.3g}" for tick in ticks])
+    bar.ax.yaxis.get_offset_text().set_fontsize(8)
     bar.ax.tick_params(labelsize=8)
     if crosses:
         outline = [withStroke(linewidth=3, foreground="white")]

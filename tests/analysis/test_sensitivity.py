@@ -170,3 +170,11 @@ def test_an_outcome_that_does_not_vary_is_no_answer():
         prcc(SIQR(), {"release": (0.1, 1)})
     with pytest.raises(je.SolveError, match="R0 is 0"):
         je.sensitivity_indices(SIQR(distancing=1))
+
+
+def test_a_map_over_age_groups_runs_in_several_blocks_at_once():
+    contacts = np.array([[8.0, 2, 1], [3, 5, 1], [1, 2, 3]])
+    transmission, recovery = np.linspace(0.01, 0.05, 50), np.linspace(0.1, 0.3, 50)
+    grid = parameter_map(AgeSEIR(contacts=contacts), {"transmission": transmission, "recovery": recovery})
+    expected = np.linalg.eigvals(contacts).max() * transmission[:, None] / recovery
+    np.testing.assert_allclose(grid.values, expected, rtol=1e-12)
