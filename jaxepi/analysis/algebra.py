@@ -225,6 +225,10 @@ class Algebra:
             return sympy.S.Zero
         stays = transitions.extract(live, live).LUsolve(sympy.eye(len(live))[:, first])
         matrix = (new.extract(live, live)[first, :] * stays).applyfunc(sympy.factor)
+        if sum(entry != 0 for entry in matrix) > 9:
+            raise InputError(
+                f"Too many groups of {self.kind} mix for a readable formula. Use the numerical r0."
+            )
         # The polynomial is formed on stand-ins for the entries, which keeps them factorised.
         stand_ins = {entry: sympy.Dummy(positive=True) for entry in matrix if entry != 0}
         back = {stand_in: entry for entry, stand_in in stand_ins.items()}
