@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .losses import LOG_OFFSET, LOSSES
+from .noise import recursed
 from .uncertainty import Local
 
 BANDS = ("observed", "fitted", "lower", "upper", "data_lower", "data_upper")
@@ -24,7 +25,13 @@ def bands(local: Local, quantile: float) -> dict[str, Curves]:
 
 def noise_size(local: Local) -> Curves:
     """The standard deviation of a report, in the data's units."""
-    return np.stack([each.spread for each in local.noises], axis=1) / np.sqrt(local.slopes.weight)
+    sizes = np.stack([each.spread for each in local.noises], axis=1) / np.sqrt(local.slopes.weight)
+    for index, noise in enumerate(local.noises):
+        if noise.summed.any():
+            steps = np.where(np.isfinite(local.fits.windows.observed[index]), noise.spread, 0)
+            variance = np.cumsum(steps * (2 * recursed(steps, noise.persistence) - steps), axis=1)
+            sizes[noise.summed, index] = np.sqrt(variance)[noise.summed]
+    return sizes
 
 
 def displaced(local: Local, change: Curves) -> Curves:

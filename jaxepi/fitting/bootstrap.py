@@ -35,6 +35,7 @@ def replicates(
 
 def _resampled(local: Local, samples: int, seed: int) -> Float[np.ndarray, "windows samples series rows"]:
     fits, counts = local.fits, LOSSES[local.study.request.loss].counts
+    sizes = noise_size(local)
     standard = np.full((samples, *fits.curves.shape), np.nan)
     for window, which in enumerate(fits.which):
         # Seeded by the window, so that its samples do not depend on which others are asked for.
@@ -51,10 +52,13 @@ def _resampled(local: Local, samples: int, seed: int) -> Float[np.ndarray, "wind
                     (innovations - innovations.mean()) / innovations.std(), (samples, len(rows))
                 )
             drawn[:, 1:] *= np.sqrt(1 - rho**2)
-            standard[:, window, series, rows] = recursed(drawn, np.full(samples, rho))
+            drawn = recursed(drawn, np.full(samples, rho))
+            if noise.summed[window]:
+                drawn = np.cumsum(drawn * noise.spread[window, rows], axis=1) / sizes[window, series, rows]
+            standard[:, window, series, rows] = drawn
     if not counts:
-        return displaced(local, standard * noise_size(local)).swapaxes(0, 1)
+        return displaced(local, standard * sizes).swapaxes(0, 1)
     # Log-normal with the count's mean and variance: adding noise would give negative counts.
     mean = np.maximum(fits.curves, 0) + LEAST_COUNT
-    variance = np.log1p((noise_size(local) / mean) ** 2)
+    variance = np.log1p((sizes / mean) ** 2)
     return (mean * np.exp(np.sqrt(variance) * standard - variance / 2)).swapaxes(0, 1)

@@ -8,16 +8,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..analysis.effective import effective_number_and_growth
+from .identifiability import Structure
 from .problem import Problem, Window
-from .quantities import column_name
+from .quantities import Quantity, column_name
 from .slopes import by_step, hastily, per_unit
 from .study import Study
 from .uncertainty import WIDE, Local
 
 
-def course_names(study: Study) -> list[str]:
+def course_names(study: Study, structure: Structure) -> list[str]:
     """The columns of `course`, each followed by its standard error."""
-    names = [*(column_name(u.name) for u in study.problem.unknowns if u.varying), "r_effective"]
+    varying = [column_name(u.name) for u in study.problem.unknowns if u.varying]
+    combined = [each.name for each in structure.combinations if set(each.weights) & set(varying)]
+    names = [*varying, *combined, "r_effective"]
     return [name + suffix for name in names for suffix in ("", "_se")]
 
 
@@ -31,11 +34,15 @@ def course(local: Local) -> dict[str, Float[np.ndarray, "windows rows"]]:
         (fits.point, fits.windows),
         fits.substeps,
     )
-    gradients = gradients * per_unit(study.problem, fits.point, fits.windows.unit)[:, None, None]
-    names, columns = course_names(study)[::2], {}
-    for index, name in enumerate(names):
-        value, gradient = values[:, index], gradients[:, index]
-        if index == len(names) - 1:
+    gradients = gradients * per_unit(study.problem, fits.point, fits.unit)[:, None, None]
+    # Rows go before windows here, so that a constant member of a combination is repeated for each.
+    daily = [*(column_name(u.name) for u in study.problem.unknowns if u.varying), "r_effective"]
+    found = {name: Quantity(values[:, k].T, gradients[:, k].swapaxes(0, 1)) for k, name in enumerate(daily)}
+    found |= {each.name: each.of(local.quantities | found) for each in local.structure.combinations}
+    columns = {}
+    for name in course_names(study, local.structure)[::2]:
+        value, gradient = found[name].value.T, found[name].gradient.swapaxes(0, 1)
+        if name == "r_effective":
             error = local.derived_errors(value, gradient)
         else:
             error = local.errors(gradient)
@@ -47,7 +54,7 @@ def course(local: Local) -> dict[str, Float[np.ndarray, "windows rows"]]:
 def _course(problem: Problem, spreads: bool, substeps: Any, z: Array, windows: Window) -> tuple[Array, Array]:
     times = jnp.arange(windows.observed[0].shape[1], dtype=float)
 
-    def values(z: Array, window: Window) -> tuple[Array, Array]:
+    def values(z: Array, window: Window) -> tuple[Array, ...]:
         setting = problem.setting(problem.values(z, window), window.population)
         rows = [jax.vmap(getattr(setting.model, u.target))(times) for u in problem.unknowns if u.varying]
         number = jnp.full(len(times), jnp.nan)

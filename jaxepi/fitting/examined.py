@@ -108,14 +108,16 @@ class Examined:
     def over_time(self) -> pd.DataFrame:
         """Each varying parameter and the effective reproduction number, `r_effective`, on every `date`.
 
-        Each has a standard error, such as `r_effective_se`, which is missing where it is not determined.
+        Each has a standard error, such as `r_effective_se`, which is missing where it is not determined. A
+        product or sum that holds a varying parameter has a column too.
         """
 
         def rows(local: Local) -> Rows:
             window, row, dates = days_of(local.study, local.fits.which)
             return window, {"date": dates} | {name: each[window, row] for name, each in course(local).items()}
 
-        return self._selection.frame(rows, ["date", *course_names(self._selection.study)], most=128)
+        selection = self._selection
+        return selection.frame(rows, ["date", *course_names(selection.study, selection.structure)], most=128)
 
     def bands(self, *, level: float = 0.95) -> pd.DataFrame:
         """The `observed` and `fitted` values of each `series` on every `date`, with two pointwise bands.
@@ -257,7 +259,7 @@ def _percentiles(samples: np.ndarray, level: float) -> np.ndarray:
 def _within_bounds(local: Local, names: Sequence[str], ends: np.ndarray) -> np.ndarray:
     """Intervals by window and name, cut at the bounds of the search."""
     fits, columns = local.fits, positions(local.study)
-    lower, upper = (decoded(local.study.problem, end, fits.windows.unit) for end in (fits.lower, fits.upper))
+    lower, upper = (decoded(local.study.problem, end, fits.unit) for end in (fits.lower, fits.upper))
     for k, name in enumerate(names):
         if name in columns:
             ends[..., k] = np.clip(ends[..., k], lower[:, columns[name][0]], upper[:, columns[name][0]])

@@ -1,6 +1,7 @@
 """What a table of fits determines, in plain words."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ _PERSISTENT = 0.5
 
 def findings(table: pd.DataFrame, structure: Structure) -> list[str]:
     """A few sentences on the rows of `table`, however many there are."""
-    fitted = table[table["rmse"].notna()]
+    fitted: Any = table[table["rmse"].notna()]
     total = len(fitted)
     if not total:
         return [f"Nothing is determined, since there is no fit{' in any window' * (len(table) > 1)}."]

@@ -7,6 +7,7 @@ every point, in logarithms. The same holds for the coefficients of a sum, in pla
 """
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -49,14 +50,14 @@ class Combination:
 
     def of(self, found: Mapping[str, Quantity]) -> Quantity:
         """Its value and gradient, from those of its members."""
-        values, gradients = (
-            np.array(each) for each in zip(*map(found.__getitem__, self.weights), strict=True)
-        )
-        weights = np.array(list(self.weights.values()))[:, None]
-        if not self.product:
-            return Quantity((weights * values).sum(axis=0), (weights[:, :, None] * gradients).sum(axis=0))
-        value = np.prod(values**weights, axis=0)
-        return Quantity(value, ((value * weights / values)[:, :, None] * gradients).sum(axis=0))
+        terms = [(weight, found[name]) for name, weight in self.weights.items()]
+        if self.product:
+            value: Any = math.prod(each.value**weight for weight, each in terms)
+            gradient: Any = sum((value * w / each.value)[..., None] * each.gradient for w, each in terms)
+        else:
+            value = sum(weight * each.value for weight, each in terms)
+            gradient = sum(weight * each.gradient for weight, each in terms)
+        return Quantity(value, gradient)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,7 +137,7 @@ def _scattered(study: Study, fits: Fitted, columns: list[np.ndarray]) -> tuple[n
     jacobian = slopes(study, fits._replace(point=point)).jacobian
     jacobian = np.stack([jacobian[..., where].sum(axis=-1) for where in columns], axis=-1)
     jacobian /= np.stack(fits.windows.scale, axis=1)[:, :, None, None]
-    values = decoded(study.problem, point, fits.windows.unit)[:, [where[0] for where in columns]]
+    values = decoded(study.problem, point, fits.unit)[:, [where[0] for where in columns]]
     return jacobian.reshape(2 * count, -1, len(columns)), values
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from .losses import SCALE_SHARE
 from .solve import EXACT
+from .study import previous_report
 
 _POWERS = np.arange(-2, 2.1, 0.5)
 # A power other than 0 must raise the log-likelihood by this much.
@@ -34,12 +35,14 @@ class Noise(NamedTuple):
         persistence: The correlation of one report's noise with the next's.
         residuals: Those of the fit, divided by the shape of `spread`. They are 0 where nothing is observed.
         scatter: The covariance that it gives the score, in the directions of the basis.
+        summed: Whether this is the noise of a running total's increments. It is then in the data's units.
     """
 
     spread: Float[np.ndarray, "windows rows"]
     persistence: Float[np.ndarray, " windows"]
     residuals: Float[np.ndarray, "windows rows"]
     scatter: Float[np.ndarray, "windows directions directions"]
+    summed: Bool[np.ndarray, " windows"]
 
 
 def noise_of(
@@ -48,10 +51,12 @@ def noise_of(
     curve: Float[np.ndarray, "windows rows"],
     basis: Float[np.ndarray, "windows rows directions"],
     counts: bool,
+    influence: Float[np.ndarray, "windows rows directions"] | None = None,
 ) -> Noise:
     """The noise behind `residuals`. `basis` holds this series' rows of orthonormal changes to the fit.
 
-    Counts are never taken to be less noisy than their likelihood says.
+    Counts are never taken to be less noisy than their likelihood says. `influence` is what the noise on
+    each row adds to the score, if that is not `basis`.
     """
     n = seen.sum(axis=1)
     # The reports are moved to the front, so that a lag is one report, whatever the interval and the gaps.
@@ -64,18 +69,56 @@ def noise_of(
     own = shape[each, order] * present
     basis = basis[each, order] * present[:, :, None]
     persistence = _persistence(packed / shape[each, order], basis, shape[each, order], n)
-    basis, total = basis * own[:, :, None], np.maximum((own**2).sum(axis=1), 1e-300)
-    half = basis.transpose(0, 2, 1) @ (recursed(basis, persistence) - basis / 2)
-    scatter = half + half.transpose(0, 2, 1)
+    spare, total = n - (basis**2).sum(axis=(1, 2)), np.maximum((own**2).sum(axis=1), 1e-300)
+
+    def scattered(rows: np.ndarray) -> np.ndarray:
+        rows = rows * own[:, :, None]
+        half = rows.transpose(0, 2, 1) @ (recursed(rows, persistence) - rows / 2)
+        return half + half.transpose(0, 2, 1)
+
+    scatter = scattered(basis)
     left = np.maximum(1 - np.trace(scatter, axis1=1, axis2=2) / total, _LEAST_LEFT)
     variance = np.maximum((packed**2).sum(axis=1) / (left * total), (EXACT / SCALE_SHARE) ** 2)
     # Student's t in place of the normal, with the degrees of freedom of an estimated long-run variance.
     freedom = np.maximum(n / (1 + 2 * (1 + persistence) / (1 - persistence)), 6)
+    freedom = np.minimum(freedom, np.maximum(spare, 0.5))
     variance *= (1 + 1.21 / freedom + 1.44 / freedom**2) ** 2
     if counts:
         variance = np.maximum(variance, n / total)
+    else:
+        # A curve that can pass through every point leaves the noise open: it may be as large as the data.
+        variance = np.where(spare < 0.5, np.maximum(variance, SCALE_SHARE**-2), variance)
+    scatter = variance[:, None, None] * (scatter if influence is None else scattered(influence[each, order]))
     spread = np.sqrt(variance)[:, None] * shape
-    return Noise(spread, persistence, np.where(seen, residuals / shape, 0), variance[:, None, None] * scatter)
+    return Noise(spread, persistence, np.where(seen, residuals / shape, 0), scatter, np.zeros(len(n), bool))
+
+
+def running_noise(
+    level: Noise,
+    observed: Float[np.ndarray, "windows rows"],
+    curve: Float[np.ndarray, "windows rows"],
+    since: np.ndarray,
+    changes: Float[np.ndarray, "windows rows directions"],
+    weight: Float[np.ndarray, "windows rows"],
+) -> Noise:
+    """The noise of a running total, whose errors pile up for good. `changes` are those of the curve.
+
+    `level` takes each error to be in the total alone. It stands where the next report tends to undo an error.
+    """
+    seen, each = np.isfinite(observed), np.arange(len(observed))[:, None]
+    before = np.maximum(previous_report(observed), since)
+    errors, changes = np.where(seen, observed - curve, 0), np.where(seen[..., None], changes, 0)
+    steps, rises, moves = (x - x[each, before] for x in (errors, curve, changes))
+    steps, moves = steps * seen, moves * seen[..., None]
+    unit = SCALE_SHARE * np.maximum(np.where(seen, np.abs(rises), 0).max(axis=1, keepdims=True), 1e-100)
+    sizes, directions = np.linalg.eigh(np.nan_to_num(moves.transpose(0, 2, 1) @ moves))
+    basis = moves @ (directions / np.sqrt(sizes + 1e-10 * sizes[:, -1:] + 1e-300)[:, None])
+    # An error in one increment is in every later total.
+    influence = np.cumsum((changes * np.where(seen, weight, 0)[..., None])[:, ::-1], axis=1)[:, ::-1]
+    noise = noise_of(steps / unit, seen, rises, basis, False, influence * unit[..., None])
+    piling = (steps * steps[each, before]).sum(axis=1) > -0.3 * (steps**2).sum(axis=1)
+    noise = noise._replace(spread=noise.spread * unit, summed=piling)
+    return Noise(*(np.where(piling, a.T, b.T).T for a, b in zip(noise, level, strict=True)))
 
 
 def recursed(

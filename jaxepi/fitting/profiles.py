@@ -69,7 +69,7 @@ def profiles(
     # The loss knows neither the noise's size nor its persistence. The ratio of the variance that allows for
     # both to the one that the curvature alone implies puts it on the scale of a log-likelihood.
     scale = errors**2 / ((gradients @ local.root) ** 2).sum(axis=2)
-    pace = (gradients * moves / per_unit(study.problem, fits.point, fits.windows.unit)[:, None]).sum(axis=2)
+    pace = (gradients * moves / per_unit(study.problem, fits.point, fits.unit)[:, None]).sum(axis=2)
     width = np.fmin(normal_quantile(0.95) * errors / np.abs(pace), _WIDEST)
 
     shape = (count, len(names), 2)

@@ -26,6 +26,6 @@ def refitted(
         problem, study.rows, platform, optimizer=MARQUARDT, substeps=settings["substeps"], **limits
     )
     solved: Any = solve(problem, engine, fits.windows, starts, fits.lower, fits.upper)
-    estimates = decoded(problem, solved.point, fits.windows.unit)
+    estimates = decoded(problem, solved.point, fits.unit)
     loss = np.where(solved.accurate & (solved.status != FAILED), solved.loss, np.nan)
     return fits._replace(point=solved.point, estimates=estimates, curves=solved.curves), loss

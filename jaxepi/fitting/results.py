@@ -75,8 +75,8 @@ class WindowFit(Examined):
     @functools.cached_property
     def _setting(self) -> tuple[Model, State]:
         study = self._fits._study
-        population = study.panel.population[study.region[self._index]]
-        return jax.device_put(study.problem.setting(self.estimates, population)[:2])
+        given: Any = (self.estimates, study.panel.population[study.region[self._index]])
+        return jax.device_put(study.problem.setting(*given)[:2])
 
     @property
     def _selection(self) -> Selection:

@@ -44,6 +44,10 @@ class Fitted(NamedTuple):
     curves: np.ndarray
     substeps: np.ndarray
 
+    @property
+    def unit(self) -> np.ndarray:
+        return np.asarray(self.windows.unit)
+
 
 class Slopes(NamedTuple):
     """The fit linearised, with windows on the first axis. Derivatives are by the unknowns in their own units.
@@ -146,7 +150,7 @@ def slopes(study: Study, fits: Fitted) -> Slopes:
         (fits.point, fits.windows, fits.curves),
         fits.substeps,
     )
-    factor = per_unit(study.problem, fits.point, fits.windows.unit)
+    factor = per_unit(study.problem, fits.point, fits.unit)
     return found._replace(
         jacobian=found.jacobian * factor[:, None, None],
         information=found.information * factor**2,
@@ -198,7 +202,7 @@ def slopes_kernel(
                 curvature = jnp.maximum(down - 2 * at + up, 0) / _SPAN**2
                 information += curvature[:, None] * np.eye(problem.size)[unknown.first]
 
-    def numbers(z: Array, window: Window) -> tuple[Array, Array]:
+    def numbers(z: Array, window: Window) -> tuple[Array, ...]:
         if not homes:
             return (jnp.full(2, jnp.nan),) * 2
         model, x = problem.setting(problem.values(z, window), window.population)[:2]
@@ -207,5 +211,5 @@ def slopes_kernel(
         return (jnp.stack([basic, effective_number_and_growth(model, x)[0]]),) * 2
 
     gradients, values = jax.vmap(jax.jacfwd(numbers, has_aux=True))(z, windows)
-    found: Any = (jnp.moveaxis(jacobian, -1, 0), jnp.stack(weights, 1), jnp.stack(scores, 1))
-    return Slopes(*found, information, values, gradients)  # pyright: ignore[reportArgumentType]
+    found: Any = (jnp.moveaxis(jacobian, -1, 0), jnp.stack(weights, 1), jnp.stack(scores, 1), information)
+    return Slopes._make([*found, values, gradients])

@@ -51,15 +51,15 @@ def fits_frame(study: Study, results: Arrays, structure: Structure) -> pd.DataFr
         "n": results["n"],
         "rmse": results["rmse"][:, 0],
     }
-    held = {name: getattr(problem.model, name) for name in declared(problem.model)}
+    held: Any = {name: getattr(problem.model, name) for name in declared(problem.model)}
     held = {name: None if name in schedules_of(problem.model) else value for name, value in held.items()}
     held |= {f"{name}(0)": problem.initial[name] for name in problem.initial}
     unknowns = {unknown.name: unknown for unknown in problem.unknowns}
     for name in {**held, **unknowns}:
         if name in unknowns:
             columns |= {label: values[label] for label in labels(unknowns[name])}
-        elif held[name] is not None and np.ndim(held[name]) == 0:
-            columns[column_name(name)] = np.where(answered, held[name], np.nan)
+        elif (value := held[name]) is not None and np.ndim(value) == 0:
+            columns[column_name(name)] = np.where(answered, value, np.nan)
     columns |= values
     doubts = {name: answered & np.isnan(error) for name, error in errors.items()}
     doubts |= dict.fromkeys(structure.idle, answered)
@@ -99,7 +99,7 @@ def days_of(study: Study, which: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     return window, row, study.dates(study.first[which][window] - study.lead + row)
 
 
-def names_where(flags: dict[str, np.ndarray]) -> np.ndarray:
+def names_where(flags: dict[str, Any]) -> np.ndarray:
     """For each window, the names whose flag is set, as one text."""
     patterns, which = np.unique(np.column_stack(list(flags.values())), axis=0, return_inverse=True)
     texts = ["; ".join(name for name, flag in zip(flags, row, strict=True) if flag) for row in patterns]

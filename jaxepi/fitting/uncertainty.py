@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import statistics
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -13,7 +13,7 @@ from ..core.errors import InputError
 from .blocks import Arrays, decoded
 from .identifiability import Structure
 from .losses import LOG_OFFSET, LOSSES
-from .noise import Noise, noise_of
+from .noise import Noise, noise_of, running_noise
 from .quantities import NUMBERS, Quantity, labels, positions, quantities
 from .slopes import Fitted, Slopes, per_unit, slopes
 from .study import Study
@@ -62,7 +62,7 @@ class Local:
     fits: Fitted
     at_bound: Bool[np.ndarray, "windows unknowns"]
     slopes: Slopes
-    noises: tuple[Noise, ...]
+    noises: list[Noise]
     root: Float[np.ndarray, "windows unknowns directions"]
     scatter: Float[np.ndarray, "windows directions directions"]
 
@@ -86,10 +86,14 @@ class Local:
             # Only the points in the squared part of this loss give it curvature.
             inside = (seen & (np.abs(residuals) < 1 - 1e-9)).sum(axis=2) / np.maximum(seen.sum(axis=2), 1)
             residuals = residuals / np.maximum(inside, 0.1)[..., None]
-        noises = tuple(
-            noise_of(residuals[:, k], seen[:, k], fits.curves[:, k], design[:, k] @ root, loss.counts)
-            for k in range(seen.shape[1])
-        )
+        noises = []
+        for k, signal in enumerate(study.problem.signals):
+            noise = noise_of(residuals[:, k], seen[:, k], fits.curves[:, k], design[:, k] @ root, loss.counts)
+            if signal.kind == "cumulative" and not loss.counts:
+                data: Any = (fits.windows.observed[k], fits.curves[:, k], fits.windows.since[k])
+                changes = design[:, k] @ root / precision[:, k, :, None]
+                noise = running_noise(noise, *data, changes=changes, weight=found.weight[:, k])
+            noises.append(noise)
         scatter = sum((each.scatter for each in noises), root.transpose(0, 2, 1) @ prior @ root)
         # A direction too flat to read gets no scatter from the data, but must not pass for a known one.
         unread = (sizes < _READABLE) * np.maximum(np.einsum("wdd->wd", scatter).max(axis=1), 1)[:, None]
@@ -125,7 +129,7 @@ class Local:
         study, fits, columns = self.study, self.fits, positions(self.study)
         found = {name: each for name, each in self.quantities.items() if name not in NUMBERS}
         errors = self.errors(np.stack([each.gradient for each in found.values()], axis=1))
-        lower, upper = (decoded(study.problem, end, fits.windows.unit) for end in (fits.lower, fits.upper))
+        lower, upper = (decoded(study.problem, end, fits.unit) for end in (fits.lower, fits.upper))
         bound = {name: self.at_bound[:, where].all(axis=1) for name, where in columns.items()}
         for each in self.structure.combinations:
             bound[each.name] = np.all([bound[name] for name in each.weights], axis=0)
@@ -139,7 +143,7 @@ class Local:
                 first = columns[name][0]
                 # Zero is an ordinary value for what can be negative. And an interval that fills the bounds
                 # says no more than they did.
-                size = np.where(lower[:, first] < 0, np.maximum(size, fits.windows.unit[:, first]), size)
+                size = np.where(lower[:, first] < 0, np.maximum(size, fits.unit[:, first]), size)
                 size = np.minimum(size, np.maximum(value - lower[:, first], upper[:, first] - value))
             known = (WIDE * error < size) & ~bound.get(name, np.False_)
             known &= name not in (*self.structure.confounded, *self.structure.idle)
@@ -173,7 +177,7 @@ class Local:
         members = np.zeros((self.study.problem.size, len(names)))
         for k, name in enumerate(names):
             members[columns[name], k] = 1
-        steps = np.where(estimates != 0, np.abs(estimates), self.fits.windows.unit)[:, None]
+        steps = np.where(estimates != 0, np.abs(estimates), self.fits.unit)[:, None]
         loose = np.array([np.isnan(self._direct[name].error) for name in names]).reshape(
             len(names), len(values)
         )
@@ -223,5 +227,5 @@ def all_quantities(study: Study, structure: Structure, fits: Fitted, found: Slop
 
 def _prior(study: Study, fits: Fitted) -> np.ndarray:
     """The curvature of the roughness penalty. It counts as a prior, which brings its own scatter."""
-    factor = per_unit(study.problem, fits.point, fits.windows.unit)
+    factor = per_unit(study.problem, fits.point, fits.unit)
     return study.problem.roughness() * factor[:, None] * factor[:, :, None]

@@ -90,7 +90,7 @@ def plot_fit(
         title = f"{title} {fits.start} to {fits.end}{state}".strip()
     style.label(ax, title=title or None)
     style.time_axis(ax, dates)
-    style.count_axis(ax, series)
+    style.count_axis(ax, study.panel.columns[index])
     style.legend(ax)
     return ax
 
@@ -130,9 +130,11 @@ def plot_parameter(
         ax.hlines(known, start, end, color=colour, linewidth=0.8, alpha=0.5)
     _scale(ax, name, value, np.concatenate([known, lower, upper]))
     low, high = ax.get_ylim()
+    # R0 has no value where it may be infinite.
+    value = np.where(np.isnan(value) & table["rmse"].notna().to_numpy(), np.inf, value)
     for where, marker, label in (
         ((value >= low) & (value <= high), "x", "not determined"),
-        (value > high, "^", "not determined, above the scale"),
+        (value > high, "^", "not determined, off the scale"),
         (value < low, "v", "not determined, below the scale"),
     ):
         if (chosen := where & doubtful).any():

@@ -1,6 +1,7 @@
 """Plots of how far a fit's estimates can be trusted."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,7 @@ def plot_boxes(table: pd.DataFrame, name: str, *, ax: Axes | None = None) -> Axe
     require_names("column", [name], table.select_dtypes("number").columns)
     keys = ["region", "start", "end"] if "sample" in table else ["region"]
     values = table[name].where(~_doubtful(table, name))
-    groups = list(values.groupby([table[key] for key in keys], sort=False))
+    groups: Any = list(values.groupby([table[key] for key in keys], sort=False))
     ax, colour, every = style.axes(ax), style.PALETTE[0], -(-len(groups) // _MOST_LABELS)
     known = {place: part.dropna().to_numpy() for place, (_, part) in enumerate(groups) if part.notna().any()}
     if known:
@@ -109,7 +110,9 @@ def plot_pairs(samples: pd.DataFrame, names: Sequence[str] | None = None, *, ax:
     _require_table(samples)
     if "sample" not in samples or samples["sample"].duplicated().any():
         raise InputError("plot_pairs takes the samples of one window, such as fits[0].bootstrap().")
-    columns = [name for name in samples.select_dtypes("floating") if samples[name].notna().any()]
+    columns = [
+        name for name in samples.select_dtypes("floating") if np.isfinite(samples[name].to_numpy()).any()
+    ]
     doubts = {name: bool(_doubtful(samples, name).any()) for name in columns}
     names = (
         sorted(columns, key=doubts.__getitem__)[:4]
@@ -199,7 +202,7 @@ def plot_search(path: pd.DataFrame, x: str = "step", y: str = "loss", *, ax: Axe
     )
     ax.plot(ends[x].last(), ends[y].last(), "o", color=style.DATA, markersize=3, zorder=4, label="end")
     _spread_out(ax, "x", path[x])
-    if x == "step" and path[x].max() > 100:
+    if x == "step" and np.max(path[x].to_numpy()) > 100:
         ax.set_xscale("symlog", linthresh=10)  # A search that drags on must not squeeze out the rest.
         ax.set_xlim(left=-0.5)
     _spread_out(ax, "y", path[y])
@@ -222,7 +225,7 @@ def _doubtful(table: pd.DataFrame, name: str) -> pd.Series:
     )
 
 
-def _spread_out(ax: Axes, axis: str, values: pd.Series) -> None:
+def _spread_out(ax: Axes, axis: str, values: Any) -> None:
     """Use a logarithmic axis for positive values that span more than thirtyfold."""
     if 0 < 30 * values.min() < values.max():
         ax.set(**{f"{axis}scale": "log"})

@@ -7,6 +7,7 @@ import jaxepi as je
 from jaxepi.core.errors import InputError
 from jaxepi.fitting import slopes
 
+pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.core.errors.JaxepiWarning")
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 
 
@@ -120,7 +121,6 @@ def test_the_boarding_school_determines_both_rates():
     assert "S(0)" in undetermined(row)
 
 
-@pytest.mark.filterwarnings("ignore::jaxepi.core.errors.JaxepiWarning")
 def test_semarang_determines_a_product_and_a_sum_at_best(shared_data):
     starts = ["2020-04-09", "2020-09-06", "2021-02-02", "2021-07-02", "2021-12-01"]
     ends = ["2020-09-05", "2021-02-01", "2021-07-01", "2021-11-30", "2022-05-17"]

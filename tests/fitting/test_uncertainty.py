@@ -35,11 +35,12 @@ def noisy(rho, proportional=False):
     return curve + (0.1 * curve if proportional else 400) * noise
 
 
-def fitted(values):
+def fitted(values, observe=None):
     regions = np.repeat([f"r{k:03}" for k in range(COUNT)], DAYS)
     cases = pd.DataFrame({"region": regions, "date": np.tile(DATES, COUNT), "y": values.ravel()})
     model = je.models.SIR(transmission=0.4, recovery=0.15, fatality=0)
-    return je.fit(model, cases, observe={"I": "y"}, population=PEOPLE, initial={"S": "rest"}, starts=2)
+    observe = observe or {"I": "y"}
+    return je.fit(model, cases, observe=observe, population=PEOPLE, initial={"S": "rest"}, starts=2)
 
 
 @pytest.fixture(scope="module")
@@ -86,6 +87,14 @@ def test_the_persistence_is_recovered_and_widens_the_errors(independent, persist
 
 def test_noise_that_grows_with_the_curve_is_allowed_for():
     assert 0.9 <= covered(fitted(noisy(0, proportional=True)).intervals()) <= 0.99
+
+
+def test_the_errors_of_a_running_total_are_known_to_pile_up():
+    new = -np.diff(course(*TRUTH.values(), DAYS + 1)[0])
+    totals = np.random.default_rng(3).negative_binomial(50, 50 / (50 + new), (COUNT, DAYS)).cumsum(axis=1)
+    fits = fitted(totals, {"infection": je.Series("y", cumulative=True)})
+    for method in ("curvature", "bootstrap"):
+        assert 0.9 <= covered(fits.intervals("recovery", method=method, samples=60)) <= 0.99
 
 
 def test_a_profile_has_the_shape_of_scipys(independent):
