@@ -56,6 +56,7 @@ def run():
         .groupby("horizon")[["wis", "baseline_wis"]]
         .sum()
     )
+    plateau = " and ".join(f"{each:.2f}" for each in calm.wis / calm.baseline_wis)
     beaten = (flu.to_frame(by="location").set_index("horizon").relative_wis < 1).groupby("horizon").sum()
     return Section(
         "Forecasting",
@@ -69,8 +70,7 @@ def run():
         [
             "The target for Semarang, a relative WIS of 0.90 or less with 95% intervals that cover 88-99%, "
             f"is {'met' if met else 'missed'}. The gain comes from the large waves: on the plateau before "
-            f"2021-05-15, the relative WIS is {' and '.join(f'{each:.2f}' for each in calm.wis / "
-            "calm.baseline_wis)}.",
+            f"2021-05-15, the relative WIS is {plateau}.",
             f"FluSight's forecasts beat the baseline in {', '.join(map(str, beaten))} of the locations at "
             "the four horizons. They use the data as finally revised and every week of the year, so they "
             "cannot be compared with the hub's own scores.",

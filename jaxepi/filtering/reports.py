@@ -149,15 +149,15 @@ class Reports:
         counts = np.where(self.cumulative, np.where(values >= before, values - before, np.nan), values)
         restart = ~self.cumulative | seen
         positions = np.arange(len(values))
+        unit = _one_case(values[seen.any(axis=1)][:FEWEST])
 
         factors, weekday = np.ones((*values.shape, 7)), np.ones(values.shape)
         for k in np.flatnonzero(self.weekday):
             single = np.append(True, restart[:-1, k])
-            factors[:, k] = weekday_factors(np.where(single, counts[:, k], np.nan))
+            factors[:, k] = weekday_factors(np.where(single, counts[:, k] / unit, np.nan))
             # A report is judged by the factors of the day before. One that spans a gap has none.
             weekday[1:, k] = np.where(single[1:], factors[positions[:-1], k, positions[1:] % 7], 1)
 
-        unit = _one_case(values[seen.any(axis=1)][:FEWEST])
         population = float(self.populations[index])
         begun = np.logical_or.accumulate(~np.isnan(counts).all(axis=1))
         steps = Steps(self.times[:length].astype(float), begun, restart, weekday)

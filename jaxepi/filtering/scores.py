@@ -17,7 +17,7 @@ def level_index(level: float) -> int:
 def weighted_interval_score(
     quantiles: Float[ArrayLike, "... levels"], observed: Float[ArrayLike, "..."]
 ) -> Float[np.ndarray, "..."]:
-    """Twice the mean pinball loss over the hubs' 23 levels (Bracher et al., 2021). Lower is better.
+    """Twice the mean pinball loss over the hubs' 23 levels. Lower is better.
 
     Args:
         quantiles: Forecasts, with the levels 0.01, 0.025, 0.05, 0.10 ... 0.95, 0.975, 0.99 along the last
