@@ -20,7 +20,7 @@ PREFACE = """\
 # Benchmarks
 
 Every current figure, written by `pip install ".[bench]"` and `python -m benchmarks --write` in a clone. The real
-files are read from `../shared/data`, or from the folder in `JAXEPI_DATA`; [Reading data](data.md) says where to
+files are read from `../shared/data`, or from the folder in `JAXEPI_DATA`; [Real data](real-data.md) says where to
 get them. A ratio compares two times from the same run. Warm times leave out compiling, which is shown apart.
 
 **No GPU run has been measured.** The command runs unchanged where JAX sees a GPU, and names the device it used.

@@ -66,6 +66,6 @@ def duration(seconds):
 def data_file(name):
     if not (DATA / name).is_file():
         raise SystemExit(
-            f"{name} is not in {DATA}. Set JAXEPI_DATA to its folder; docs/data.md says where it is."
+            f"{name} is not in {DATA}. Set JAXEPI_DATA to its folder; docs/real-data.md says where it is."
         )
     return DATA / name

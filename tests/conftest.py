@@ -19,7 +19,7 @@ def shared_data():
     """The folder of real case files, which are not part of the project."""
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"
     if not folder.is_dir():
-        reason = "the real case files are not in ../shared/data; docs/data.md says where to get them"
+        reason = "the real case files are not in ../shared/data; docs/real-data.md says where to get them"
         (pytest.fail if os.environ.get("JAXEPI_REQUIRE_DATA") else pytest.skip)(reason)
     return folder
 

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ..core.errors import InputError
+from .groups import option
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-def _option(metavar: str, help: str) -> Any:
-    return typer.Option(help=help, metavar=metavar, rich_help_panel="Reading the file")
+PANEL = "Reading the file"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,37 +24,45 @@ class Reading:
     file: Annotated[
         Path, typer.Argument(metavar="FILE", help="Case counts: CSV, TSV, xlsx, HTML or Parquet.")
     ]
-    region: Annotated[str | None, _option("COLUMN", "The column that names the regions.")] = None
-    only: Annotated[list[str] | None, _option("NAME", "Keep only this region. Repeatable.")] = None
+    region: Annotated[str | None, option(PANEL, "The column that names the regions.", "COLUMN")] = None
+    only: Annotated[list[str] | None, option(PANEL, "Keep only this region. Repeatable.", "NAME")] = None
     where: Annotated[
-        list[str] | None, _option("COLUMN=VALUE", "Keep only the rows with this value. Repeatable.")
+        list[str] | None, option(PANEL, "Keep only the rows with this value. Repeatable.", "COLUMN=VALUE")
     ] = None
     difference: Annotated[
-        list[str] | None, _option("COLUMN", "Turn this running total into new counts. Repeatable.")
+        list[str] | None, option(PANEL, "Turn this running total into new counts. Repeatable.", "COLUMN")
     ] = None
-    date_column: Annotated[str | None, _option("COLUMN", "The column of dates, weeks or day numbers.")] = None
+    date_column: Annotated[
+        str | None, option(PANEL, "The column of dates, weeks or day numbers.", "COLUMN")
+    ] = None
     date_format: Annotated[
-        str | None, _option("FORMAT", "dmy, mdy, ymd, excel, days, or a format such as %d/%m/%Y.")
+        str | None, option(PANEL, "dmy, mdy, ymd, excel, days, or a format such as %d/%m/%Y.", "FORMAT")
     ] = None
-    week_system: Annotated[str | None, _option("SYSTEM", "How weeks are numbered: iso or mmwr.")] = None
-    decimal: Annotated[str | None, _option("MARK", "The decimal mark: '.' or ','.")] = None
+    week_system: Annotated[str | None, option(PANEL, "How weeks are numbered: iso or mmwr.", "SYSTEM")] = None
+    decimal: Annotated[str | None, option(PANEL, "The decimal mark: '.' or ','.", "MARK")] = None
     missing: Annotated[
-        list[str] | None, _option("TEXT", "Another mark for a missing value, such as '<5'. Repeatable.")
+        list[str] | None, option(PANEL, "Another mark for a missing value, such as '<5'. Repeatable.", "TEXT")
     ] = None
-    sheet: Annotated[str | None, _option("NAME", "The sheet or HTML table, by name or number from 1.")] = None
-    encoding: Annotated[str | None, _option("NAME", "The text's encoding, such as cp1251.")] = None
+    sheet: Annotated[
+        str | None, option(PANEL, "The sheet or HTML table, by name or number from 1.", "NAME")
+    ] = None
+    encoding: Annotated[str | None, option(PANEL, "The text's encoding, such as cp1251.", "NAME")] = None
     separator: Annotated[
-        str | None, _option("CHARACTER", "What separates fields: a character, tab or space.")
+        str | None, option(PANEL, "What separates fields: a character, tab or space.", "CHARACTER")
     ] = None
     repeated: Annotated[
-        str, _option("POLICY", "Several rows for a date: auto, first, last, sum, mean or error.")
+        str, option(PANEL, "Several rows for a date: auto, first, last, sum, mean or error.", "POLICY")
     ] = "auto"
-    negative: Annotated[str, _option("POLICY", "Negative values: keep, missing, zero or error.")] = "keep"
-    falling: Annotated[str, _option("POLICY", "Running totals that fall: keep, missing, lower or error.")] = (
+    negative: Annotated[str, option(PANEL, "Negative values: keep, missing, zero or error.", "POLICY")] = (
         "keep"
     )
-    restarts: Annotated[str, _option("POLICY", "Running totals that restart: keep, join or error.")] = "keep"
-    gaps: Annotated[str, _option("POLICY", "Absent dates and empty cells: keep or error.")] = "keep"
+    falling: Annotated[
+        str, option(PANEL, "Running totals that fall: keep, missing, lower or error.", "POLICY")
+    ] = "keep"
+    restarts: Annotated[str, option(PANEL, "Running totals that restart: keep, join or error.", "POLICY")] = (
+        "keep"
+    )
+    gaps: Annotated[str, option(PANEL, "Absent dates and empty cells: keep or error.", "POLICY")] = "keep"
 
     def read(self, columns: Sequence[str] | None = None, *, population: str | None = None) -> "pd.DataFrame":
         """The file's table. If `population`, the text of --population, names a column, that is read too."""

@@ -55,7 +55,7 @@ def specialised(function: Callable[..., PyTree], *examples: PyTree) -> Callable[
     """`function`, with all work on the values it closes over done now and its like terms collected.
 
     A model is written for reading: `r*I + ε*I + d*I`, with `(1-u)*β*δ` formed anew in every stage of every
-    step. This gives what one would write for speed, `c*I`, and halves the work of a solve and its derivatives.
+    step. This gives what one would write for speed, `c*I`.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     jaxpr = closed.jaxpr

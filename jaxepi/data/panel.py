@@ -124,19 +124,16 @@ def _is_clean(cases: pd.DataFrame, needed: list[str]) -> bool:
     """Whether the table came from `read_cases` and is still in that form, so needs no second set of notes."""
     if "notes" not in cases.attrs or "date" not in cases or cases.empty or not cases.columns.is_unique:
         return False
-    keys = [name for name in ("date", "region") if name in cases]
-    dates = cases["date"]
-    used = cases[[name for name in cases.columns if name not in keys and folded(name) in map(folded, needed)]]
+    # In NumPy, since each pandas operation here would cost a warm batch fit about 1% of its time.
+    dates, wanted = cases["date"].to_numpy(), {folded(name) for name in needed} - {"date", "region"}
+    used = [cases[name].to_numpy() for name in cases.columns if folded(name) in wanted]
+    regions = pd.factorize(cases["region"])[0] if "region" in cases else np.zeros(len(cases), int)
+    if dates.dtype.kind not in "iM" or (dates.dtype.kind == "M" and (dates != dates.astype("M8[D]")).any()):
+        return False
     return (
-        isinstance(dates.dtype, np.dtype)
-        and (
-            dates.dtype.kind == "i"
-            or (dates.dtype.kind == "M" and bool((dates == dates.dt.normalize()).all()))
-        )
-        and all(isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in pd.DataFrame(used).dtypes)
-        and not np.isinf(used.to_numpy(float)).any()
-        and not cases[keys].isna().to_numpy().any()
-        and not cases.duplicated(keys).any()
+        all(values.dtype.kind in "fiu" and not np.isinf(values).any() for values in used)
+        and regions.min() >= 0
+        and len(np.unique(day_numbers(dates) * (regions.max() + 1) + regions)) == len(cases)
     )
 
 

@@ -75,6 +75,7 @@ def fit_kernel(
     lanes: int = 8,
 ) -> Solved:
     """Fit the first `count` problems, and solve each answer again at half the step. It holds no host callback."""
+    windows, start, lower, upper = jax.tree.map(jnp.asarray, (windows, start, lower, upper))
 
     def load(index: Array) -> Window:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[index], 0, -1), windows)

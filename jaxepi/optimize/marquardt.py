@@ -87,6 +87,8 @@ def levenberg_marquardt(*, damping: float = 1e-2) -> optax.GradientTransformatio
         promised = -jnp.sum(step * (slope + jnp.sum(matrix * step, axis=1) / 2))
         promised = jnp.where(correcting, state.promised, promised)
         small = tolerance * jnp.abs(anchor[1])
+        # Under heavy damping every step is small, so it says nothing unless a step has just failed.
+        unhindered = ~accepted | (weight <= 1e-6 * largest)
         return point + step - params, MarquardtState(
             *anchor,
             damping=weight,
@@ -94,7 +96,7 @@ def levenberg_marquardt(*, damping: float = 1e-2) -> optax.GradientTransformatio
             promised=promised,
             excess=-gain,
             corrections=jnp.where(correcting, state.corrections + 1, 0),
-            converged=~first & (jnp.abs(gain) <= small) & (jnp.abs(promised) <= small),
+            converged=~first & unhindered & (jnp.abs(gain) <= small) & (jnp.abs(promised) <= small),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]

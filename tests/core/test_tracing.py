@@ -35,13 +35,14 @@ def test_a_rewritten_function_has_the_same_values_and_derivatives(rewrite):
         np.testing.assert_allclose(ours, plain, rtol=1e-11, atol=1e-13)
 
 
-def test_specialising_halves_the_arithmetic_of_a_model():
+def test_specialising_leaves_the_arithmetic_that_one_would_write_by_hand():
     x = je.State(dict.fromkeys("SIQR", jnp.ones(())))
 
     def field(x, model=je.models.SIQR()):  # noqa: B008
         return vector_field(model, 0.0, x)
 
-    assert 2 * len(jax.make_jaxpr(specialised(field, x))(x).eqns) <= len(jax.make_jaxpr(field)(x).eqns)
+    # One product S*I, then nine terms with coefficients and a constant in R' and S', joined by seven additions.
+    assert len(jax.make_jaxpr(specialised(field, x))(x).eqns) == 1 + 9 + 7
 
 
 def test_dependencies_follow_the_arithmetic():

@@ -40,7 +40,7 @@ def test_fixed_steps_show_their_order_on_a_rate_that_varies(solver, order):
     model = Logistic(rate=lambda t: 1 + t)
     errors = [
         abs(je.simulate(model, START, [0, 2], solver=solver, step=step)["I"][-1] - logistic(4))
-        for step in (1 / 32, 1 / 64)
+        for step in (1 / 20, 1 / 40)
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.1)
 

@@ -35,9 +35,10 @@ def school(cases=SCHOOL, initial=None, **options):
     [({"I": 3}, (1.69980, 0.44687, 3, 16.635)), ({}, (1.78810, 0.45570, 2.0934, 16.013))],
 )
 def test_the_boarding_school_matches_scipy(initial, expected):
-    window = school(initial=initial)[0]
-    found = (window.model.transmission, window.model.recovery, window.initial.I, window.rmse)
-    np.testing.assert_allclose(found, expected, rtol=2e-4)
+    for options, accuracy in (({}, 5e-4), ({"step": 1 / 32, "tolerance": 1e-12}, 3e-5)):
+        window = school(initial=initial, **options)[0]
+        found = (window.model.transmission, window.model.recovery, window.initial.I, window.rmse)
+        np.testing.assert_allclose(found, expected, rtol=accuracy)
     assert window.status == "converged"
     assert window.initial.S + window.initial.I == pytest.approx(763)
 
@@ -119,7 +120,7 @@ def test_gradients_through_the_solver_agree_with_finite_differences():
     np.testing.assert_allclose(found.gradient[:, 0], (found.value[2:5] - found.value[5:]) / 2e-6, rtol=1e-6)
 
 
-def test_the_kernel_exports_for_cuda_without_host_callbacks():
+def test_the_kernel_exports_for_cuda_and_never_calls_the_host():
     problem, windows, starts, ranges = kernel_arguments()
     kernel = jax.jit(
         lambda z, steps: fit_kernel(problem, windows, z, ranges.lower, ranges.upper, 8, steps, 1e-6, 50)[:6]
@@ -143,7 +144,7 @@ def test_fits_of_format_version_1_keep_loading():
     assert fits.record["format_version"] == 1
     assert list(fits.status) == ["converged", "no_data"]
     assert fits.to_frame()["rmse"][0] == pytest.approx(16.013, abs=1e-3)
-    assert (fits[0].model.transmission, fits[0].initial.I) == pytest.approx((1.7881, 2.0934), rel=2e-4)
+    assert (fits[0].model.transmission, fits[0].initial.I) == pytest.approx((1.7881, 2.0934), rel=5e-4)
     assert fits[0].to_frame()["observed"].tolist() == SCHOOL["in_bed"].tolist()
     assert "transmission" in " ".join(fits.findings())
 

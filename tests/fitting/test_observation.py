@@ -91,7 +91,9 @@ def test_the_negative_binomial_recovers_its_dispersion_from_running_totals_by_re
         fits = fit(cases, {"infection": je.Series("total", cumulative=True)}, loss="negative_binomial")
     assert fits.converged.all()
     assert np.median([window.estimates["dispersion[total]"] for window in fits]) == pytest.approx(8, rel=0.12)
-    assert np.median([rates(window) for window in fits], axis=0) == pytest.approx((0.3, 0.1), rel=0.03)
+    found = np.array([rates(window) for window in fits])
+    assert (np.abs(found.mean(axis=0) - (0.3, 0.1)) < 3 * stats.sem(found)).all()
+    assert np.mean(found[:, 0] - found[:, 1]) == pytest.approx(0.2, rel=0.02)
 
 
 def test_the_huber_loss_shrugs_off_outliers():
