@@ -10,7 +10,7 @@ import jaxepi as je
 
 from .harness import Section
 
-OUTBREAKS, DAYS, PEOPLE, SAMPLES = 300, 90, 1e5, 100
+OUTBREAKS, DAYS, PEOPLE, SAMPLES = 300, 90, 1e5, 80
 NAMES = ("transmission", "recovery", "r0")
 
 

@@ -116,7 +116,10 @@ def running_noise(
     # An error in one increment is in every later total.
     influence = np.cumsum((changes * np.where(seen, weight, 0)[..., None])[:, ::-1], axis=1)[:, ::-1]
     noise = noise_of(steps / unit, seen, rises, basis, False, influence * unit[..., None])
-    piling = (steps * steps[each, before]).sum(axis=1) > -0.3 * (steps**2).sum(axis=1)
+    # Errors in the total alone give steps with a correlation of -1/2 and twice their own variance.
+    even = noise.residuals
+    piling = (even * even[each, before]).sum(axis=1) > -0.3 * (even**2).sum(axis=1)
+    piling |= (steps**2).sum(axis=1) < 1.3 * (errors**2).sum(axis=1)
     noise = noise._replace(spread=noise.spread * unit, summed=piling)
     return Noise(*(np.where(piling, a.T, b.T).T for a, b in zip(noise, level, strict=True)))
 
