@@ -16,6 +16,7 @@ from ..core.model import Model
 from ..core.state import State
 from ..core.trajectory import Trajectory, require_solved
 from .caputo import Method, solve_caputo
+from .closures import with_closures_as_leaves
 from .limits import fixed_times, require_memory, step_counts
 
 # The direct sum costs the square of this, which is already minutes.
@@ -73,6 +74,7 @@ def simulate_fractional(
     )
 
     length = np.asarray(span / steps if steps else step)
+    model = with_closures_as_leaves(model)
     trajectory = _simulate(model, x, times, order, length, int(steps), int(every), bool(even), method, fast)
     require_solved(
         trajectory.ok,

@@ -17,6 +17,7 @@ from ..core.errors import InputError, SolveError, require_names
 from ..core.model import Model, require_model
 from ..core.parameters import declared, schedules_of, with_values
 from ..core.state import State
+from .closures import with_closures_as_leaves
 from .diffusion import MOST_TRACED_PASSES, conductances, passes_needed
 from .grid import Grid, SpatialTrajectory
 from .limits import fixed_times, require_memory, step_counts
@@ -75,7 +76,8 @@ def simulate_spatial(
     if method == "strang":
         _require_few_passes(diffusivity, grid, gaps.sum(), max_steps)
 
-    traced, longest = is_traced((x, diffusivity, model, model.at(0.0))), step
+    model = with_closures_as_leaves(model)
+    traced, longest = is_traced((x, diffusivity, model)), step
     for reduction in _REDUCTIONS:
         counts = reduction * step_counts(gaps, step).astype(int)
         if counts.sum() > max_steps:

@@ -22,6 +22,7 @@ from ..core.schedules import Piecewise
 from ..core.state import State
 from ..core.trajectory import require_solved
 from .chain import LANES, march
+from .closures import with_closures_as_leaves
 from .gillespie import gillespie
 from .leaping import leap
 from .limits import require_memory
@@ -70,6 +71,8 @@ def simulate_stochastic(
         f"{paths:,} paths of {size:,} compartments and flows at {len(times):,} times",
         "Ask for fewer paths or fewer times.",
     )
+
+    model = with_closures_as_leaves(model)
 
     def draw(blocks: np.ndarray) -> Any:
         return _blocks(model, x, times, key, blocks, method, np.asarray(step), np.asarray(float(max_steps)))

@@ -70,6 +70,13 @@ def test_gradient_under_jit_and_vmap_with_a_bad_order_flagged():
     np.testing.assert_allclose(slope[:2], [4 * erfcx(1) - 4 / np.sqrt(np.pi), -4 * np.exp(-2)], rtol=1e-4)
 
 
+def test_gradient_through_a_schedule_that_closes_over_it():
+    def end(slope):
+        return je.simulate_fractional(Recovery(rate=lambda t: slope * t), {"I": 1}, [0, 2], order=1)["I"][-1]
+
+    assert jax.jacfwd(end)(0.5) == pytest.approx(-2 * np.exp(-1), rel=1e-4)
+
+
 def test_fit_recovers_a_known_order():
     days = np.arange(60)
     cases = pd.DataFrame(
