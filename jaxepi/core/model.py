@@ -138,10 +138,10 @@ def flow_shapes(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> dict[str
         raise InputError(
             f"{where} or a schedule uses `if`, `math` or NumPy on a traced value. Use jax.numpy: jnp.where."
         ) from error
-    except (AttributeError, NameError) as error:
-        if isinstance(getattr(error, "obj", None), Model):
+    except (AttributeError, NameError, KeyError, ArithmeticError) as error:
+        if isinstance(error, AttributeError) and isinstance(error.obj, Model):
             raise unknown_name("parameter", error.name, declared(model), where) from None
-        raise InputError(f"{where} failed: {error}.") from error
+        raise InputError(f"{where} failed: {type(error).__name__}: {error}.") from error
     except (TypeError, ValueError, IndexError) as error:
         raise _Unevaluable(
             f"{where} failed on compartments of shapes {dict(shapes)}: {str(error).splitlines()[0]} "

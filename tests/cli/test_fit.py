@@ -145,7 +145,8 @@ def test_devices_processes_and_a_killed_run_all_give_the_plain_table(cli, school
         probe.bind(("127.0.0.1", 0))
         cluster = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", "2", "--process-id"]
     pair = [start("processes", *cluster, number) for number in "01"]
-    assert "2 processes" in [finish(process) for process in pair][0]
+    leader, _ = map(finish, pair)
+    assert "2 processes" in leader
     assert {path.name[:8] for path in (tmp_path / "processes" / "blocks").iterdir()} == {
         "process0",
         "process1",

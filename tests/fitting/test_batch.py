@@ -40,7 +40,7 @@ def test_the_boarding_school_matches_scipy(initial, expected):
         found = (window.model.transmission, window.model.recovery, window.initial.I, window.rmse)
         np.testing.assert_allclose(found, expected, rtol=accuracy)
     assert window.status == "converged"
-    assert window.initial.S + window.initial.I == pytest.approx(763)
+    assert pytest.approx(763) == window.initial.S + window.initial.I
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.02)])
