@@ -1,6 +1,7 @@
 """Optimal control: the gradient method against compiled sweeps, a NumPy sweep and CasADi with IPOPT."""
 
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
@@ -85,25 +86,30 @@ def compare(case):
     return runs, best
 
 
+def memory(problem):
+    """The bytes that XLA plans for the kernel's arrays, which optimising its machine code does not change."""
+    posed = pose(**problem, terminal=None, budgets=None, guess=None, step=None)
+    kernel = partial(solve_round, posed.problem, prices=None, static=(projected_lbfgs(), 0, 2000))
+    lowered = jax.jit(kernel).lower(posed.guess, np.array([1, 0, 1e-8, 2000]))
+    planned = lowered.compile({"xla_backend_optimization_level": 0}).memory_analysis()
+    return planned.temp_size_in_bytes + planned.output_size_in_bytes
+
+
 def growth():
-    """Time and memory at ten times the intervals. Memory is what XLA plans for the kernel's arrays."""
+    """Time and memory at ten times the intervals."""
+    problems = [paper_problem("semarang") | {"intervals": count} for count in (150, 1500)]
+    with ThreadPoolExecutor() as pool:  # Compile side by side, before anything is timed.
+        sizes = pool.map(memory, problems)
+        je.optimal_control(**problems[-1])
     rows = []
-    for intervals in (150, 1500):
-        problem = paper_problem("semarang") | {"intervals": intervals}
-        plan, _, warm = timed(partial(je.optimal_control, **problem), 10)
-        posed = pose(**problem, terminal=None, budgets=None, guess=None, step=None)
-        kernel = partial(solve_round, posed.problem, prices=None, static=(projected_lbfgs(), 0, 2000))
-        lowered = jax.jit(kernel).lower(posed.guess, np.array([1, 0, 1e-8, 2000]))
-        memory = lowered.compile({"xla_backend_optimization_level": 0}).memory_analysis()
-        kilobytes = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 1e3
-        rows.append(
-            {
-                "SIQR, intervals": f"{intervals:,}",
-                "Iterations": plan.steps,
-                "Warm": duration(warm),
-                "Working memory": f"{kilobytes:,.0f} kB",
-            }
-        )
+    for problem, size in zip(problems, sizes, strict=True):
+        plan, _, warm = timed(partial(je.optimal_control, **problem), 30)
+        row = {
+            "SIQR, intervals": f"{problem['intervals']:,}",
+            "Iterations": plan.steps,
+            "Warm": duration(warm),
+        }
+        rows.append(row | {"Working memory": f"{size / 1e3:,.0f} kB"})
     return rows
 
 
