@@ -202,14 +202,24 @@ def slopes_kernel(
                 curvature = jnp.maximum(down - 2 * at + up, 0) / _SPAN**2
                 information += curvature[:, None] * np.eye(problem.size)[unknown.first]
 
-    def numbers(z: Array, window: Window) -> tuple[Array, ...]:
+    def numbers(z: Array, window: Window) -> Array:
         if not homes:
-            return (jnp.full(2, jnp.nan),) * 2
+            return jnp.full(2, jnp.nan)
         model, x = problem.setting(problem.values(z, window), window.population)[:2]
         guess = {home: sum((x[name] for name in names), jnp.zeros_like(x[home])) for home, names in homes}
         basic = reproduction_number(model, disease_free_state(model, guess)[0])
-        return (jnp.stack([basic, effective_number_and_growth(model, x)[0]]),) * 2
+        return jnp.stack([basic, effective_number_and_growth(model, x)[0]])
 
-    gradients, values = jax.vmap(jax.jacfwd(numbers, has_aux=True))(z, windows)
+    def each(function: Callable[[Any], Any], items: Any) -> Any:
+        # For a small model on a CPU a loop runs about as fast as a batch, and is traced in half the time.
+        small = problem.size <= SMALL and jax.default_backend() == "cpu"
+        return jax.lax.map(function, items) if small else jax.vmap(function)(items)
+
+    def differentiated(item: tuple[Array, Window]) -> tuple[Array, Array]:
+        at = functools.partial(numbers, window=item[1])
+        values, gradients = each(lambda direction: jax.jvp(at, item[:1], (direction,)), jnp.eye(problem.size))
+        return values[0], gradients.T
+
+    values, gradients = each(differentiated, (z, windows))
     found: Any = (jnp.moveaxis(jacobian, -1, 0), jnp.stack(weights, 1), jnp.stack(scores, 1), information)
     return Slopes._make([*found, values, gradients])
