@@ -4,14 +4,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.errors import InputError, require_names
 from .losses import LOG_OFFSET, LOSSES
-from .problem import Window
+from .problem import Problem, Window
+from .slopes import widened
 from .study import Study
 
 
@@ -37,8 +38,8 @@ def log_likelihood(
     # Without a floor, a coordinate is the value itself.
     plain = tuple(dataclasses.replace(each, floor=None) for each in study.problem.unknowns)
     problem = dataclasses.replace(study.problem, unknowns=plain)
-    problem = jax.tree.map(lambda leaf: jnp.asarray(leaf, float) if leaf.dtype.kind == "f" else leaf, problem)
-    predictions = problem.predict(jnp.concatenate([values[u.name].ravel() for u in plain]), window, substeps)
+    point = jnp.concatenate([values[each.name].ravel() for each in plain])
+    predictions = _predict(problem, point, window, substeps)
 
     total = jnp.zeros(())
     for index, (name, predicted) in enumerate(zip(columns, predictions, strict=True)):
@@ -68,3 +69,9 @@ def _normal(errors: Array, noise: Array | None, rho: Any) -> Array:
     noise = jnp.sqrt(jnp.mean(innovations**2)) if noise is None else noise
     squares = jnp.sum((innovations / noise) ** 2) + (len(errors) - 1) * jnp.log1p(-(rho**2))
     return -squares / 2 - len(errors) * jnp.log(noise * (2 * np.pi) ** 0.5)
+
+
+@eqx.filter_jit
+def _predict(problem: Problem, point: Array, window: Window, substeps: int) -> tuple[Array, ...]:
+    """Compiled, since a bare call would otherwise compile the solver's loop anew each time."""
+    return widened(problem).predict(point, window, substeps)

@@ -134,7 +134,7 @@ def plot_parameter(
     value = np.where(np.isnan(value) & table["rmse"].notna().to_numpy(), np.inf, value)
     for where, marker, label in (
         ((value >= low) & (value <= high), "x", "not determined"),
-        (value > high, "^", "not determined, off the scale"),
+        (value > high, "^", "not determined, above the scale or infinite"),
         (value < low, "v", "not determined, below the scale"),
     ):
         if (chosen := where & doubtful).any():
