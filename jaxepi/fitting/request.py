@@ -12,6 +12,7 @@ from ..core.model import Model, require_model
 from ..core.observation import Series, as_series
 from ..core.parameters import as_bounds, declared, schedules_of
 from .losses import LOSSES
+from .network import Network
 from .varying import Varying
 
 REST = "rest"
@@ -27,12 +28,16 @@ class Request:
     fixed: tuple[str, ...]
     free: dict[str, Bounds | None]
     initial: dict[str, Any]
-    varying: dict[str, Varying]
+    varying: dict[str, Varying | Network]
     order: float | Bounds | None
 
     def to_record(self) -> dict[str, Any]:
         """As plain JSON values."""
-        return dataclasses.asdict(self)
+        record = dataclasses.asdict(self)
+        for name, how in self.varying.items():
+            if isinstance(how, Network):
+                record["varying"][name] = {"network": record["varying"][name]}
+        return record
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Request":
@@ -45,7 +50,10 @@ class Request:
             fixed=tuple(record["fixed"]),
             free={name: pair(bounds) for name, bounds in record["free"].items()},
             initial=dict(record["initial"]),
-            varying={name: Varying(**each) for name, each in record["varying"].items()},
+            varying={
+                name: Network(**each["network"]) if "network" in each else Varying(**each)
+                for name, each in record["varying"].items()
+            },
             order=pair(record["order"]),
         )
 
@@ -94,8 +102,10 @@ def checked_request(
                     f"{name} only makes sense in [{least:g}, {most:g}]. Give bounds inside that."
                 )
     for name, how in varying.items():
-        if not isinstance(how, Varying | None):
-            raise InputError(f"varying[{name!r}] must be like Varying(14), not {how!r}.")
+        if not isinstance(how, Varying | Network | None):
+            raise InputError(f"varying[{name!r}] must be like Varying(14) or Network(), not {how!r}.")
+        if isinstance(how, Network) and (free.get(name) or parameters[name].bounds)[0] < 0:
+            raise InputError(f"A Network cannot be negative, but {name} can. Bound it at 0, or use Varying.")
         if name in schedules_of(model):
             model = model.replace(**{name: getattr(model.at(0.0), name)})
         if np.ndim(getattr(model, name)):

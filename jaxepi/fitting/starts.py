@@ -11,6 +11,7 @@ from ..analysis.reproduction import reproduction_number
 from ..core.equations import balance, flows_at, infection_flows
 from ..core.parameters import declared
 from ..core.state import State
+from .network import NetworkLayout
 from .problem import Problem, Window
 from .study import Study
 from .unknowns import Influence, Unknown
@@ -83,6 +84,8 @@ def ranges_for(study: Study, which: np.ndarray, windows: Window) -> Ranges:
     for unknown in problem.unknowns:
         unit, lower, upper, start, spread = _range(unknown, study, windows, course)
         start = np.clip(start, lower, upper)
+        if isinstance(unknown.varying, NetworkLayout):
+            lower, upper = unknown.varying._limits(np.maximum(lower, 1e-9 * unit), upper, unknown.shape[0])
         coordinates = (unknown.encode(np.asarray(each), unit) for each in (lower, upper, start))
         for column, value in zip(columns, (unit, *coordinates, spread), strict=True):
             column[:, unknown.where] = value

@@ -15,6 +15,7 @@ from ..core.parameters import declared, schedules_of, with_values
 from ..core.state import State
 from ..core.tracing import by_shape, dependencies
 from .losses import LOSSES
+from .network import Network, NetworkLayout
 from .request import REST, Request
 from .varying import Varying
 
@@ -38,7 +39,7 @@ class Unknown:
     target: Any
     shape: tuple[int, ...]
     floor: float | None
-    varying: Varying | None = None
+    varying: Varying | NetworkLayout | None = None
     first: int = 0
 
     @property
@@ -106,12 +107,15 @@ def choose_unknowns(
         asked = name in request.free or name in request.varying
         if name in request.fixed or name in schedules_of(model) or not (declaration.fit or asked):
             continue
-        varying = request.varying.get(name)
+        varying, bounds = request.varying.get(name), request.free.get(name) or declaration.bounds
+        if isinstance(varying, Network):
+            varying = NetworkLayout(varying, bounds)
         shape = (varying._size(days),) if varying else np.shape(getattr(model, name))
-        signed = (request.free.get(name) or declaration.bounds)[0] < 0
         # Transmission may have to move by orders of magnitude; other rates should reach zero readily.
         wide = varying is not None or name in found.driving or declaration.people < 0
-        floor = None if signed else 1e-9 if wide else 1.0
+        floor = (
+            None if bounds[0] < 0 else 0.0 if isinstance(varying, NetworkLayout) else 1e-9 if wide else 1.0
+        )
         if f".{name}" in found.live:
             chosen.append(Unknown(name, "parameter", name, shape, floor, varying))
         else:
