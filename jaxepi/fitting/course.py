@@ -11,7 +11,7 @@ from ..analysis.effective import effective_number_and_growth
 from .identifiability import Structure
 from .problem import Problem, Window
 from .quantities import Quantity, column_name
-from .slopes import by_step, hastily, per_unit
+from .slopes import MANY, by_step, hastily, per_unit
 from .study import Study
 from .uncertainty import WIDE, Local
 
@@ -29,7 +29,7 @@ def course(local: Local) -> dict[str, Float[np.ndarray, "windows rows"]]:
     study, fits = local.study, local.fits
     spreads = bool(study.influence.susceptible)
     gradients, values = by_step(
-        lambda problem, *rest: hastily(_course)(problem, spreads, *rest),
+        lambda problem, *rest: hastily(_course, len(study) >= MANY)(problem, spreads, *rest),
         study.problem,
         (fits.point, fits.windows),
         fits.substeps,

@@ -174,7 +174,7 @@ def _persistence(residuals: np.ndarray, basis: np.ndarray, shape: np.ndarray, n:
 def _restricted(
     residuals: np.ndarray, basis: np.ndarray, elsewhere: np.ndarray, n: np.ndarray, spare: np.ndarray
 ) -> np.ndarray:
-    """The persistence by restricted likelihood (Patterson and Thompson, 1971), which allows for the fit."""
+    """The persistence by restricted likelihood, which allows for the fit."""
     columns = np.concatenate([basis, residuals[:, :, None]], axis=2)
     elsewhere = np.pad(elsewhere, ((0, 0), (0, 1), (0, 1)))
     # The inverse of an autoregression's correlation matrix is tridiagonal, so three products serve any value.

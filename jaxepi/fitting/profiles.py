@@ -1,4 +1,4 @@
-"""Profile likelihoods (Raue et al., 2009): hold one quantity at other values and fit the rest again."""
+"""Profile likelihoods: hold one quantity at other values and fit the rest again."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple

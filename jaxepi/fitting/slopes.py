@@ -25,8 +25,10 @@ from .starts import ranges_for
 from .study import Study
 
 R = TypeVar("R")
+# The change in a dispersion's logarithm over which its curvature is taken.
 _SPAN = 0.3
-_HASTE = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0}
+# From this many windows on, optimised machine code repays the time that it takes to compile.
+MANY = 2000
 # For each compartment, those whose people it holds once everyone is susceptible again.
 Homes = tuple[tuple[str, tuple[str, ...]], ...]
 
@@ -101,10 +103,11 @@ def over_fitted(
 
 
 @functools.cache
-def hastily(function: Callable[..., Any]) -> Callable[..., Any]:
+def hastily(function: Callable[..., Any], optimised: bool = False) -> Callable[..., Any]:
     """`function` compiled with the least effort: it runs once a window, so compiling costs more."""
+    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2 * optimised}
     options = {}
-    for name, value in _HASTE.items() if jax.default_backend() == "cpu" else ():
+    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # Not every version of XLA has every option.
             jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
             options[name] = value
@@ -145,7 +148,7 @@ def slopes(study: Study, fits: Fitted) -> Slopes:
     """The linearisation at `fits.point`."""
     homes = homes_of(study)
     found = by_step(
-        lambda problem, *rest: hastily(slopes_kernel)(problem, homes, *rest),
+        lambda problem, *rest: hastily(slopes_kernel, len(study) >= MANY)(problem, homes, *rest),
         study.problem,
         (fits.point, fits.windows, fits.curves),
         fits.substeps,
