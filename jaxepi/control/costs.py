@@ -202,7 +202,7 @@ def _contents(value: Any, names: tuple[str, ...], depth: int) -> Hashable:
         and str(getattr(value, "__module__", "")).partition(".")[0] in _LIBRARIES
     ):
         return value
-    if kind is types.FunctionType:
+    if isinstance(value, types.FunctionType):
         names, scope = _names(value.__code__), value.__globals__
         try:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]

@@ -23,7 +23,8 @@ def findings(plan: Plan) -> list[str]:
             total(each, plan.settings["infected"]) for each in (plan.trajectory, plan.baseline)
         )
         said.append(
-            f"The infected peak at {cell_text(with_plan.max())} on day {times[with_plan.argmax()]:.4g}, "
+            f"The infected ({' + '.join(plan.settings['infected'])}) peak "
+            f"at {cell_text(with_plan.max())} on day {times[with_plan.argmax()]:.4g}, "
             f"against {cell_text(without.max())} on day {times[without.argmax()]:.4g} without the plan."
         )
     said += [_use(plan, name) for name in plan.controls]
