@@ -164,7 +164,7 @@ def command(
         _save(folder, "sensitivity", frame, plots.plot_sensitivity, indices, f"Sensitivity of {label}")
     for name, result, plot, caption in (
         ("prcc", correlations, plots.plot_prcc, f"PRCC of {label}"),
-        ("map", grid, plots.plot_map, f"Map of {label}"),
+        ("map", grid, plots.plot_parameter_map, f"Map of {label}"),
         ("reproduction", course, plots.plot_reproduction, "Effective reproduction number"),
         ("scenarios", table, plots.plot_scenario_table, f"Scenarios over {days} days"),
     ):

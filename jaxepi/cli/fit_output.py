@@ -51,7 +51,7 @@ def write_results(fits: Fits, folder: Folder, source: str) -> None:
     if undetermined := int((table["undetermined"].fillna("") != "").sum()):
         cautions.append(
             f"In {undetermined:,} of {len(fits):,} windows some values are not determined by the data. The "
-            "column `undetermined` names them: other values fit as well, so do not quote them."
+            "column 'undetermined' names them: other values fit as well, so do not quote them."
         )
     folder.report(f"Fits to {source}", findings, cautions)
 
@@ -68,10 +68,17 @@ def _plot(fits: Fits, folder: Folder) -> list[str]:
         plot_fit(fits, region=region, series=series, ax=ax)
     folder.figure("fit.png", figure, "Data and fitted curves")
 
-    names = [*_estimated(fits)[: MOST_PANELS - 2], "r0", "r_effective"]
+    # A product or sum stands in for its members, whose own values are arbitrary.
+    combinations = fits._structure.combinations
+    alone = [name for name in _estimated(fits) if not any(name in each.weights for each in combinations)]
+    names = [*[*(each.name for each in combinations), *alone][: MOST_PANELS - 2], "r0", "r_effective"]
     figure, axes = style.panels(len(names), title=shown[0] or None)
     for name, ax in zip(names, axes, strict=True):
         plot_parameter(fits, name, region=shown[0], ax=ax)
+    # Fixed margins: working them out for this many panels would take longer than the fit.
+    width, height = figure.get_size_inches()
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(0.75 / width, 0.5 / height, 1 - 0.15 / width, 1 - 0.65 / height, 0.27, 0.4)
     folder.figure("parameters.png", figure, "Estimates from window to window")
 
     left_out = []
@@ -83,7 +90,7 @@ def _plot(fits: Fits, folder: Folder) -> list[str]:
                 f"over_time.csv is written for up to {MOST_OVER_TIME:,} windows. Use Fits.over_time."
             )
         latest = fits[int(np.flatnonzero(answered & (study.region == order[0]))[-1])]
-        names = [*study.request.varying, "r_effective"]
+        names = [name.removesuffix("_se") for name in latest.over_time() if name.endswith("_se")]
         figure, axes = style.panels(len(names), columns=1, size=(7.5, 2.8), title=shown[0] or None)
         for name, ax in zip(names, axes, strict=True):
             plot_over_time(latest, name, ax=ax)

@@ -36,7 +36,7 @@ class Filtering:
     loss: Annotated[
         str,
         typer.Option(
-            metavar="NAME", help="The reports' noise: huber, negative_binomial, poisson, log or squared."
+            metavar="NAME", help="The reports' noise: huber, negative-binomial, poisson, log or squared."
         ),
     ] = "huber"
     drift: Annotated[
@@ -63,7 +63,7 @@ class Filtering:
             "population": observing.people(),
             "initial": modelling.given_start(),
             "drift": self.drift or None,
-            "loss": self.loss,
+            "loss": self.loss.replace("-", "_"),
             "noise": assignments(self.noise, "--noise", number),
         }
 

@@ -1,6 +1,5 @@
 """Many plans side by side: every subset of the controls, or a range of weights."""
 
-import contextlib
 import dataclasses
 import inspect
 import itertools
@@ -8,10 +7,9 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from ..core.devices import local_devices, map_blocks
+from ..core.devices import map_blocks
 from ..core.errors import InputError, JaxepiWarning, require_names, unknown_name
 from ..core.model import Model
 from .plan import Plan
@@ -156,12 +154,8 @@ def _solved(variants: dict[Any, Posed], options: dict[str, Any]) -> dict[Any, Pl
     # Each variant stops when it has converged. Under `vmap` all would wait for the slowest.
     method = choose_method(next(iter(variants.values())), **options)
 
-    single, home = len(local_devices()) == 1, jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
-
     def solve(posed: Posed) -> Plan:
-        # Naming the only device would compile anew what `optimal_control` may have compiled already.
-        with jax.default_device(home) if single else contextlib.nullcontext():
-            return as_plan(posed, method, search(posed.problem, posed.guess, method))
+        return as_plan(posed, method, search(posed.problem, posed.guess, method))
 
     plans = dict(zip(variants, map_blocks(solve, variants.values()), strict=True))
     # That some scenario cannot keep a cap is a finding, which the table shows. Any other status is a fault.

@@ -6,6 +6,7 @@ operation can be emitted so, and compiler options can be given only to the outer
 effect only inside `compiled`, which compiles again without it if XLA refuses.
 """
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -22,8 +23,24 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _TUNED = jax.make_user_context(False)
-# The second option keeps sums and products out of a library that a small call cannot reach.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Keeps sums and products out of a library that a small call cannot reach.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The older code generator, where XLA still has it, compiles several times faster.
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+@functools.cache
+def _supported_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+            known[name] = value
+    return known
 
 
 def single_kernel(function: Callable[P, R]) -> Callable[P, R]:
@@ -68,10 +85,11 @@ def _depending_on(inputs: list[Any], results: list[Any]) -> list[Any]:
     return [jnp.where(never, jnp.zeros_like(result), result) for result in results]
 
 
-def compiled(function: Callable[P, R]) -> Callable[P, R]:
+def compiled(function: Callable[P, R], *, hasty: bool = False) -> Callable[P, R]:
     """`jit` with arrays traced and all else static, tuned for the CPU when it is the outermost one.
 
     `function` must return arrays only. Threads can run it at the same time, and it compiles once.
+    `hasty` skips the optimisation of the machine code, for a program that takes longer to compile than to run.
     """
 
     @functools.wraps(function)
@@ -83,9 +101,13 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
     del rebuilt.__wrapped__  # `jit` must see this signature, not the wrapped one.
     plain = jax.jit(rebuilt, static_argnums=0)
-    tuned = jax.jit(rebuilt, static_argnums=0, compiler_options=_CPU_OPTIONS)
     accepted: dict[int, bool] = {}
     lock = threading.Lock()
+
+    @functools.cache
+    def tuned() -> Any:
+        effort = {"xla_backend_optimization_level": 0} if hasty else {}
+        return jax.jit(rebuilt, static_argnums=0, compiler_options=_supported_options() | effort)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -104,11 +126,11 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
                 if key not in accepted:
                     try:
                         with _TUNED(True):
-                            tuned.lower(static, arrays).compile()
+                            tuned().lower(static, arrays).compile()
                         accepted[key] = True
                     except jax.errors.JaxRuntimeError:
                         accepted[key] = False
         with _TUNED(accepted[key]):
-            return (tuned if accepted[key] else plain)(static, arrays)
+            return (tuned() if accepted[key] else plain)(static, arrays)
 
     return call

@@ -59,7 +59,8 @@ def map_blocks(function: Callable[[B], R], blocks: Iterable[B], device: str | No
 
     def run(block: B, target: Any) -> R:
         # JAX's settings belong to a thread, so the caller's precision is handed on.
-        with jax.enable_x64(wide), jax.default_device(target):
+        # Naming the default device would make JAX trace again what the caller's thread has compiled.
+        with jax.enable_x64(wide), jax.default_device(None if target == jax.local_devices()[0] else target):
             return jax.device_get(function(block))
 
     pending: collections.deque[Future[R]] = collections.deque()

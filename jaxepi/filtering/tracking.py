@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from ..analysis.reproduction import reproduction_number
+from ..analysis.effective import effective_number_and_growth
 from ..core.compiling import compiled, single_kernel
 from ..core.errors import SolveError
 from ..core.model import Model
@@ -207,7 +207,7 @@ def _estimates(
     def logs(z: Array, now: Steps) -> Array:
         x, model = system.unpack(outbreak.natural(z))[0], system.model_at(now.time, system.drifts(z))
         rates = [
-            reproduction_number(model, x, now.time),
+            effective_number_and_growth(model, x, now.time)[0],
             *(jnp.mean(getattr(model, n)) for n in system.drifting),
         ]
         people = jnp.append(jnp.stack([jnp.sum(each) for each in x.values()]), reported(z, now))

@@ -1,6 +1,5 @@
 """How the fitted curves and the reproduction numbers respond to each unknown: one compiled program."""
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +14,7 @@ from ..analysis.disease_free import disease_free_state
 from ..analysis.effective import effective_number_and_growth
 from ..analysis.layout import wholly_susceptible
 from ..analysis.reproduction import reproduction_number
+from ..core.compiling import compiled
 from ..core.devices import map_blocks
 from ..optimize.marquardt import SMALL
 from .blocks import Arrays, encoded
@@ -104,14 +104,8 @@ def over_fitted(
 
 @functools.cache
 def hastily(function: Callable[..., Any], optimised: bool = False) -> Callable[..., Any]:
-    """`function` compiled with the least effort: it runs once a window, so compiling costs more."""
-    wanted = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2 * optimised}
-    options = {}
-    for name, value in wanted.items() if jax.default_backend() == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # Not every version of XLA has every option.
-            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
-            options[name] = value
-    return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
+    """`function` compiled for running once a window, which repays optimising only in a large batch."""
+    return compiled(function, hasty=not optimised)
 
 
 def lanes(problem: Problem) -> int:
@@ -121,7 +115,7 @@ def lanes(problem: Problem) -> int:
 
 def widened(problem: Problem) -> Problem:
     """`problem` in double precision."""
-    return jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, problem)
+    return jax.tree.map(lambda leaf: leaf.astype(float) if eqx.is_inexact_array(leaf) else leaf, problem)
 
 
 def by_step(kernel: Callable[..., Any], problem: Problem, arrays: Any, substeps: np.ndarray) -> Any:

@@ -1,5 +1,6 @@
 """The Optax loop that fits, control and training share, its bounded steps, and batching over devices."""
 
 from .marquardt import levenberg_marquardt
+from .quasi_newton import projected_lbfgs
 
-__all__ = ["levenberg_marquardt"]
+__all__ = ["levenberg_marquardt", "projected_lbfgs"]

@@ -1,4 +1,5 @@
 from .analysis import plot_eigenvalues as plot_eigenvalues
+from .analysis import plot_parameter_map as plot_parameter_map
 from .analysis import plot_prcc as plot_prcc
 from .analysis import plot_reproduction as plot_reproduction
 from .analysis import plot_scenario_table as plot_scenario_table

@@ -51,7 +51,7 @@ def plot_prcc(correlations: "Correlations", *, ax: Axes | None = None) -> Axes:
     return style.label(ax, x=f"partial rank correlation with {correlations.outcome} (grey: p ≥ 0.01)")
 
 
-def plot_map(grid: "ParameterMap", *, ax: Axes | None = None) -> Axes:
+def plot_parameter_map(grid: "ParameterMap", *, ax: Axes | None = None) -> Axes:
     """An outcome over two parameters, with the line on which R0 is 1."""
     ax = style.axes(ax)
     ax.grid(False)

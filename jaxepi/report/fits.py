@@ -147,7 +147,7 @@ def plot_parameter(
             ax.plot(*points, marker, color=style.MUTED, fillstyle="none", label=label, **looks)
     margin = max(0.02 * (end.max() - start.min()), 0.5)
     ax.set_xlim(start.min() - margin, end.max() + margin)
-    title = _TITLES.get(name, name) + " at each window's start" * (name == "r_effective")
+    title = "effective R at the window's start" if name == "r_effective" else _TITLES.get(name, name)
     style.label(ax, title=", ".join(filter(None, [title, table["region"].iloc[0]])))
     style.time_axis(ax, table["start"].to_numpy())
     style.legend(ax)
@@ -227,6 +227,8 @@ def _scale(ax: Axes, name: str, values: np.ndarray, trusted: np.ndarray) -> None
     low, high = shown.min(), shown.max()
     if low > 0 and high > 100 * low:
         ax.set_yscale("log")
+        ax.minorticks_off()
+        ax.yaxis.set_major_formatter("{x:g}")
         ax.set_ylim(low / (high / low) ** 0.06, high * (high / low) ** 0.06)
     else:
         margin = 0.08 * (high - low) or 0.1 * abs(high) or 1.0

@@ -23,6 +23,7 @@ figure { margin: 0 0 1.5rem } img { max-width: 100% } summary { cursor: pointer;
 table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap } .text { text-align: left }
 th { position: sticky; top: 0; background: #eee } tr:nth-child(even) { background: #f8f8f8 }
+.doubted { color: #888 } .doubted::after { content: "?" }
 pre { background: #f4f4f4; padding: .8rem; white-space: pre-wrap; overflow-wrap: anywhere }
 """
 
@@ -64,17 +65,22 @@ def _items(sentences: Sequence[str]) -> str:
 
 
 def _table(name: str, frame: pd.DataFrame) -> str:
-    styles = ["" if dtype.kind in "fiu" else ' class="text"' for dtype in frame.dtypes]
+    kinds = ["number" if dtype.kind in "fiu" else "text" for dtype in frame.dtypes]
 
     def row(tag: str, cells: Sequence[object]) -> str:
-        pairs = zip(styles, cells, strict=True)
-        return (
-            f"<tr>{''.join(f'<{tag}{kind}>{escape(cell_text(cell))}</{tag}>' for kind, cell in pairs)}</tr>"
+        named = dict(zip(frame.columns, cells, strict=True))
+        doubted = str(named.get("undetermined")).split("; ") if tag == "td" else []
+        classes = (
+            "doubted" if column in doubted else kind for column, kind in zip(frame, kinds, strict=True)
         )
+        pairs = zip(classes, cells, strict=True)
+        texts = (f'<{tag} class="{kind}">{escape(cell_text(cell))}</{tag}>' for kind, cell in pairs)
+        return f"<tr>{''.join(texts)}</tr>"
 
     body = "".join(row("td", cells) for cells in frame.head(MOST_ROWS).itertuples(index=False))
+    key = "<p>A grey value with a question mark is not determined.</p>" if "undetermined" in frame else ""
     cut = f"<p>The first {MOST_ROWS} of {len(frame):,} rows. The file has them all.</p>"
     return (
-        f"<h3>{escape(name)}</h3>{cut if len(frame) > MOST_ROWS else ''}"
+        f"<h3>{escape(name)}</h3>{cut if len(frame) > MOST_ROWS else ''}{key}"
         f'<div class="scroll"><table>{row("th", list(frame.columns))}{body}</table></div>'
     )
