@@ -184,7 +184,7 @@ def _start(model: Model, initial: Any, grid: Grid, times: np.ndarray) -> tuple[S
             raise
         raise InputError(f"{error} An array varies in space if its shape starts with {grid.shape}.") from None
     # Unless a parameter speaks of groups, a start of another shape is far more likely meant for the grid.
-    if not any(np.shape(local.get(name, each)) for name, each in values.items()):
+    if not any(each.shape for each in (values | local).values()):
         for name, value in given.items():
             if value.shape and not varies(value, grid):
                 raise InputError(
