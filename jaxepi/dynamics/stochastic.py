@@ -147,10 +147,9 @@ def _blocks(
             _MOVES[method], model, x, times, jumps, window, allowance, jax.random.fold_in(key, number)
         )
 
-    if jax.default_backend() == "cpu":
-        drawn = single_kernel(jax.lax.map)(block, blocks)
-    else:
-        drawn = jax.vmap(block)(blocks)
+    # On a CPU one block at a time stays in the cache.
+    on_cpu = jax.default_backend() == "cpu"
+    drawn = single_kernel(jax.lax.map)(block, blocks) if on_cpu else jax.vmap(block)(blocks)
     states, flows, finished, sound = jax.tree.map(
         lambda values: jnp.moveaxis(values, -1, 1).reshape(len(blocks) * LANES, *values.shape[1:-1]), drawn
     )
