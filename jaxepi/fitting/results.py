@@ -55,7 +55,10 @@ class WindowFit(Examined):
 
     @property
     def estimates(self) -> dict[str, np.ndarray]:
-        """What was estimated, named as in the table. A varying parameter gives its knots."""
+        """What was estimated, named as in the table. A varying parameter gives its knots.
+
+        A `Network` gives the search's own coordinates. Its curve is in `model` and `over_time()`.
+        """
         self._require_fit()
         values = self._fits._results["estimates"][self._index]
         return {

@@ -45,8 +45,8 @@ class Ranges(NamedTuple):
 class Aim(NamedTuple):
     """What a start is adjusted to show on the first day. NaN leaves it as it is."""
 
-    activity: Float[Array, "..."]
-    growth: Float[Array, "..."]
+    activity: Float[Array | np.ndarray, "..."]
+    growth: Float[Array | np.ndarray, "..."]
 
 
 def read_course(study: Study, which: np.ndarray) -> Course:
@@ -115,7 +115,7 @@ def _range(unknown: Unknown, study: Study, windows: Window, course: Course) -> t
         susceptible = target in study.influence.susceptible
         lower, upper = request.free.get(target) or (0.0, np.inf)
         start = (pool if susceptible else infected) / problem.initial[target].size
-        for signal, observed in zip(problem.signals, windows.observed, strict=True):
+        for signal, observed in zip(problem.signals, map(np.asarray, windows.observed), strict=True):
             if (
                 signal.kind == "level"
                 and signal.terms == ((target, None),)

@@ -67,7 +67,7 @@ class Surrogate:
 
     def errors(self) -> pd.DataFrame:
         """The `mse` and `rmse` against the model's curve, in people, for each `name` and `part`."""
-        table = self.to_frame()
+        table: Any = self.to_frame()
         table["mse"] = (table["network"] - table["curve"]) ** 2
         index = pd.MultiIndex.from_product([self.names, PARTS], names=["name", "part"])
         errors = table.groupby(["name", "part"])[["mse"]].mean().reindex(index).reset_index()

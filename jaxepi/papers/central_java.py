@@ -9,6 +9,7 @@ from .sources import Sources
 
 CITATION = "Kartono et al. (2024)"
 FILES = ("control.csv", "control.png", "scenarios.png")
+FIRST = "2021-10-01"
 
 PRINTED_R0 = "2.912"
 PRINTED_EIGENVALUE = "-0.000039"
@@ -36,9 +37,10 @@ def reproduce(sources: Sources) -> Record:
     _endemic(record)
     _control(record)
     if sources.has("central_java.csv", record, "the check of the initial state against the reports"):
-        for reports in sources.between("central_java.csv", "2021-10-01", "2021-10-01").to_dict("records"):
+        columns = [column for _, column, _ in PRINTED_START.values()]
+        for reports in sources.between("central_java.csv", columns, FIRST, FIRST).to_dict("records"):
             for name, (printed, column, what) in PRINTED_START.items():
-                item = f"Section 6: {name}(0), beside the {what} on 2021-10-01"
+                item = f"Section 6: {name}(0), beside the {what} on {FIRST}"
                 record.compare(item, printed, reports[column], "The paper used the province's own reports.")
     return record
 

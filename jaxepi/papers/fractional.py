@@ -1,6 +1,7 @@
 """SIQR in fractional order, and the fractional Kalman filter."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -123,25 +124,28 @@ def _filter(record: Record, sources: Sources) -> None:
 
 
 def _noise(record: Record, sources: Sources) -> None:
-    record.tables["filter.csv"] = table = filtering.noise_study(
+    table: Any = filtering.noise_study(
         models.SIQR(),
         START,
-        {k: {"I": active.to_numpy()} for k, active in enumerate(sources.daily(PHASES), 1)},
-        process_noise={factor: factor * PROCESS_NOISE for factor in (1, 2, 3)},
-        observation_noise={factor: factor * OBSERVATION_NOISE for factor in (1, 2, 3)},
+        {str(k): {"I": active.to_numpy()} for k, active in enumerate(sources.daily(PHASES), 1)},
+        process_noise={f"×{factor}": factor * PROCESS_NOISE for factor in (1, 2, 3)},
+        observation_noise={f"×{factor}": factor * OBSERVATION_NOISE for factor in (1, 2, 3)},
         initial_variance=INITIAL_VARIANCE,
         orders=[*ORDERS, 0.8],
     )
+    record.tables["filter.csv"] = table
     rmse = table.set_index(["estimate", "process_noise", "observation_noise", "window", "order"])["rmse"]
     for (process, observation), printed in PRINTED_RMSE.items():
         cells = itertools.product(range(1, len(PHASES) + 1), ORDERS)
         for (k, order), value in zip(cells, printed.split(), strict=True):
             noise = f"process noise ×{process}, observation noise ×{observation}"
             item = f"Table {4 + (observation > 1)}: RMSE in phase {k} at order {order}, {noise}"
-            record.compare(item, value, rmse["updated", process, observation, k, order], _STEP)
+            record.compare(
+                item, value, rmse["updated", f"×{process}", f"×{observation}", str(k), order], _STEP
+            )
     for k, value in enumerate(PRINTED_RMSE_AT_08, 1):
         item = f"Section 5: RMSE in phase {k} at order 0.8"
-        record.compare(item, value, rmse["updated", 1, 1, k, 0.8], _STEP)
+        record.compare(item, value, rmse["updated", "×1", "×1", str(k), 0.8], _STEP)
     better = int((rmse["one_step"] < rmse["persistence"]).sum())
     record.cautions.append(
         "The filter's errors are measured after it has seen each report. One step ahead it beats repeating "

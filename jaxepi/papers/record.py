@@ -44,7 +44,7 @@ class Record:
 
     def require_converged(self, table: pd.DataFrame, what: str) -> None:
         """Make sure that a search which stopped short is not taken for an answer."""
-        if failed := int((table["status"] != "converged").sum()):
+        if failed := sum(status != "converged" for status in table["status"]):
             self.cautions.append(f"{failed} of {len(table)} {what} did not converge. See their status.")
 
     def to_frame(self) -> pd.DataFrame:

@@ -116,7 +116,7 @@ def _fits(record: Record, sources: Sources) -> None:
             record.compare(item, printed.split()[k], infected[day], "Another optimum, on calendar days.")
     for name, printed in PRINTED_RATES.items():
         for k, value in enumerate(printed.split()):
-            loose = name in table["undetermined"][k].split("; ")
+            loose = name in str(table["undetermined"][k]).split("; ")
             reason = "Not determined by the data." if loose else "Another optimum, with no negative rate."
             record.compare(f"Table 2: {name}, window {k + 1}", value, table[name][k], reason)
 
@@ -136,10 +136,15 @@ def _network(record: Record, sources: Sources) -> None:
     axes = iter(record.panels("network.png", caption, 3 * len(PRINTED_NETWORK_ERRORS)))
     for k, printed in PRINTED_NETWORK_ERRORS.items():
         points = networks[k].to_frame()
-        largest = (points["network"] - points["curve"]).abs().groupby(points["name"]).max()
+        gaps = np.abs(points["network"] - points["curve"])
         for name, value in zip("SIQR", printed.split(), strict=True):
             item = f"Table 4: the network's largest error in {name}, window {k}"
-            record.compare(item, value, largest[name], "Another fitted curve, and a smaller network.")
+            record.compare(
+                item,
+                value,
+                gaps[points["name"] == name].max(),
+                "Another fitted curve, and a smaller network.",
+            )
         style.label(report.plot_surrogate(networks[k], "I", ax=next(axes)), title=f"Window {k}")
         report.plot_training(networks[k], ax=next(axes))
         report.plot_regression(networks[k], "I", ax=next(axes))

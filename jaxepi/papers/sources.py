@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .. import Fits, fit, models, read_cases
-from ..fitting.surrogate import Surrogate, train_surrogate
+from ..fitting import Surrogate, train_surrogate
 from .record import Record
 
 # The papers divide Semarang's active cases by their highest count.
@@ -50,9 +50,9 @@ class Sources:
         record.cautions.append(f"Skipped {parts}: there is no {self.folder / name}.")
         return False
 
-    def between(self, name: str, first: str, last: str) -> pd.DataFrame:
-        """The rows of a file from one date to another."""
-        cases = read_cases(self.folder / name)
+    def between(self, name: str, columns: Sequence[str], first: str, last: str) -> pd.DataFrame:
+        """Some columns of a file, from one date to another."""
+        cases = read_cases(self.folder / name, columns=list(dict.fromkeys(columns)))
         return cases.loc[cases["date"].between(first, last)].reset_index(drop=True)
 
     @functools.cached_property

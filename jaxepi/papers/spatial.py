@@ -1,5 +1,7 @@
 """SIQR with diffusion, and the fit, network and Kalman filter of the ODE."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -67,18 +69,19 @@ def _network(record: Record, sources: Sources) -> None:
 
 def _filter(record: Record, sources: Sources) -> None:
     windows = sources.daily(WINDOWS)
-    record.tables["filter.csv"] = table = filtering.noise_study(
+    table: Any = filtering.noise_study(
         models.SIQR(),
         START,
-        {k: {"I": active.to_numpy()} for k, active in enumerate(windows, 1)},
-        process_noise={1: PROCESS_NOISE},
-        observation_noise={1: OBSERVATION_NOISE},
+        {str(k): {"I": active.to_numpy()} for k, active in enumerate(windows, 1)},
+        process_noise={"×1": PROCESS_NOISE},
+        observation_noise={"×1": OBSERVATION_NOISE},
         initial_variance=INITIAL_VARIANCE,
     )
+    record.tables["filter.csv"] = table
     rmse = table.pivot(index="window", columns="estimate", values="rmse")
     reason = "The paper gives no step, start or data for S, Q and R. Ours takes a step a day and observes I."
     for k, printed in enumerate(PRINTED_FILTER_RMSE, 1):
-        record.compare(f"Table 3: the filter's RMSE, window {k}", printed, rmse["updated"][k], reason)
+        record.compare(f"Table 3: the filter's RMSE, window {k}", printed, rmse["updated"][str(k)], reason)
     record.cautions.append(
         "The filter's errors are measured after it has seen each report. One step ahead it beats repeating "
         f"the last report in {(rmse['one_step'] < rmse['persistence']).sum()} of {len(rmse)} windows."
@@ -87,5 +90,5 @@ def _filter(record: Record, sources: Sources) -> None:
     bars = {"printed": np.array(PRINTED_FILTER_RMSE, float), "ours, after the update": rmse["updated"]}
     bars |= {"ours, a day ahead": rmse["one_step"], "repeating the last report": rmse["persistence"]}
     for k, (label, values) in enumerate(bars.items()):
-        ax.bar(rmse.index + 0.2 * (k - 1.5), values, 0.2, color=style.PALETTE[k], label=label)
+        ax.bar(rmse.index.astype(int) + 0.2 * (k - 1.5), values, 0.2, color=style.PALETTE[k], label=label)
     style.legend(style.label(ax, x="window", y=f"RMSE, in units of {UNIT:,} people"))

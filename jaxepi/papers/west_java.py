@@ -31,7 +31,8 @@ def reproduce(sources: Sources) -> Record:
     record.compare("Section 3.1: R0 without deaths", PRINTED_R0, r0(model.replace(fatality=0)))
     _control(record, problem)
     if sources.has("west_java.csv", record, "the rates and the comparison with the data (Tables 2 to 4)"):
-        cases = sources.between("west_java.csv", FIRST, LAST)
+        columns = [column for _, column in (*PRINTED_RATES.values(), *PRINTED_START.values())]
+        cases = sources.between("west_java.csv", columns, FIRST, LAST)
         if len(cases):
             _data(record, cases, model, start)
         else:

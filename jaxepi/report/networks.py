@@ -9,7 +9,7 @@ from ..core.errors import InputError, require_names
 from ..fitting.surrogate import PARTS, Surrogate
 from . import style
 
-_COLOURS = dict(zip(PARTS, style.PALETTE, strict=False))
+_COLOURS: dict[str, str] = dict(zip(PARTS, style.PALETTE, strict=False))
 
 
 def plot_surrogate(surrogate: Surrogate, name: str | None = None, *, ax: Axes | None = None) -> Axes:

@@ -7,8 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxepi as je
-from jaxepi.fitting.network import Network
-from jaxepi.fitting.surrogate import train_surrogate
+from jaxepi.fitting import Network, train_surrogate
 
 DAYS = np.arange(43)
 SIR = je.models.SIR(recovery=0.1, fatality=0)

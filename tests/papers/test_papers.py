@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxepi.fitting.surrogate import train_surrogate
+from jaxepi.fitting import train_surrogate
 from jaxepi.papers.record import Record
 from jaxepi.papers.sources import UNIT, Sources
 
