@@ -6,7 +6,6 @@ import pandas as pd
 
 from .. import Model, analysis, control, report, sensitivity_indices, simulate, simulate_stochastic
 from ..report import style
-from ..report.analysis import plot_parameter_map
 from .record import Record
 from .sources import START, UNIT, Sources
 
@@ -60,12 +59,12 @@ def _sensitivity(record: Record, model: Model) -> None:
         record.compare(f"Table 1: sensitivity index of {name}", printed, indices[name])
     axes = record.panels("sensitivity.png", "Figures 1, 2 and 8: what R0 and the peak depend on", 3)
     grid = {"transmission": np.linspace(0.001, 0.05, 30), "isolation": np.linspace(0, 1, 30)}
-    plot_parameter_map(analysis.parameter_map(model, grid), ax=axes[0])
+    report.plot_parameter_map(analysis.parameter_map(model, grid), ax=axes[0])
     # The paper gives no ranges, so each rate runs from half its value to one and a half times it.
     ranges = {name: float(getattr(model, name)) * np.array([0.5, 1.5]) for name in PRINTED_INDICES}
     report.plot_prcc(analysis.prcc(model, ranges), ax=axes[1])
     peak = analysis.PeakInfected(START, np.arange(151))
-    plot_parameter_map(analysis.parameter_map(model, grid, peak), ax=axes[2])
+    report.plot_parameter_map(analysis.parameter_map(model, grid, peak), ax=axes[2])
 
 
 def _courses(record: Record, model: Model) -> None:
