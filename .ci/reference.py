@@ -64,7 +64,9 @@ def built_by_users(value: Any) -> bool:
         jaxepi.State,
     )
     return callable(value) and (
-        not inspect.isclass(value) or issubclass(value, bases) or value.__module__.endswith("varying")
+        not inspect.isclass(value)
+        or (issubclass(value, bases) and value.__name__ != "Indices")
+        or value.__module__.endswith(("varying", "network", "outcomes"))
     )
 
 

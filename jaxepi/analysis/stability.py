@@ -1,20 +1,10 @@
 """Whether an equilibrium is stable, from the eigenvalues of its Jacobian."""
 
-from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
-
 # Beyond this degree, rounding in the Routh array can change its signs.
 MOST_DEGREE = 20
-
-
-def require_order(order: Any) -> float:
-    """`order` as the order of a Caputo derivative."""
-    if not isinstance(order, int | float | np.number) or not 0 < order <= 1:
-        raise InputError(f"order must be above 0 and at most 1, such as 0.8, not {order!r}.")
-    return float(order)
 
 
 def spectrum(*blocks: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..core.arrays import is_traced
+from ..core.arrays import as_order, is_traced
 from ..core.errors import InputError
 from ..core.model import Model
 from ..core.parameters import schedules_of
@@ -16,7 +16,7 @@ from ..core.state import State
 from ..core.trajectory import group_label
 from .endemic import System, find_endemic, split_range
 from .reproduction import require_defined, settled_r0, starting_guess
-from .stability import is_stable, require_order, routh_hurwitz, spectrum
+from .stability import is_stable, routh_hurwitz, spectrum
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -103,7 +103,7 @@ def equilibria(
             not depend on that, the default is a population of 1.
         order: The order α of the Caputo derivative. Stable then means |arg λ| > απ/2 for every eigenvalue.
     """
-    order = require_order(order)
+    order = float(as_order(order))
     guess, given = starting_guess(model, disease_free)
     if is_traced((model, guess)):
         raise InputError("equilibria cannot run under jit, vmap or grad. Call it outside, or use r0.")

@@ -66,12 +66,12 @@ def command(
     """
     from .. import analysis
     from ..analysis.layout import wholly_susceptible
-    from ..analysis.stability import require_order
+    from ..core.arrays import as_order
     from ..models.starts import USUAL_STARTS
     from ..report import analysis as plots
 
     model = modelling.build()
-    require_order(order)
+    as_order(order)
     ranges, limits = _ranges(model, vary, "--vary"), _ranges(model, axes, "--map")
     if len(limits) not in (0, 2):
         raise InputError(f"A map has two axes, so give --map twice, not {len(limits)} time(s).")

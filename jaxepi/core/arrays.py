@@ -42,6 +42,16 @@ def as_times(times: Any, what: str = "times") -> Float[Array, " times"]:
     return vector
 
 
+def as_order(order: Any) -> Float[Array, ""]:
+    """The order of a Caputo derivative, as one number in (0, 1]."""
+    value = as_floats(order, "order")
+    if value.ndim:
+        raise InputError(f"order must be one number, not of shape {value.shape}. Use jax.vmap for several.")
+    if not is_traced(value) and not 0 < float(value) <= 1:
+        raise InputError(f"order must be above 0 and at most 1, not {float(value):g}. Order 1 is the ODE.")
+    return value
+
+
 def require_count(value: Any, what: str, least: int = 1) -> int:
     """`value` as a whole number that is at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:

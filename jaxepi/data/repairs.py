@@ -54,7 +54,7 @@ def mend_totals(
         falls, rises = int((change < 0).sum()), int((change > 0).sum())
         if name in difference and falls > max(2, rises / 3):
             doubtful.append(name)
-        if name not in difference and not _is_running(name, falls, rises):
+        if name not in difference and not _is_running(name, change):
             continue
         restart = _restarts(level, follows, change)
         restarted[rows, column], fell[rows, column] = restart, (change < 0) & ~restart
@@ -138,10 +138,14 @@ def _one_interval(steps: np.ndarray, interval: int) -> np.ndarray:
     return np.abs(steps - interval) <= interval // 9  # months differ in length
 
 
-def _is_running(name: str, falls: int, rises: int) -> bool:
-    """Whether a series is a running total: it hardly ever falls, or seldom and is called one."""
-    called = re.search(r"cum|kumul|total", name, re.IGNORECASE)
-    return rises >= (3 if called else 10) * falls
+def _is_running(name: str, change: np.ndarray) -> bool:
+    """Whether a series is a running total: it hardly ever falls, or seldom and is called one.
+
+    Corrections to a total come singly. Falls that mostly follow each other are a wave past its peak.
+    """
+    called, falls = re.search(r"cum|kumul|total", name, re.IGNORECASE), change < 0
+    receding = 2 * (falls[1:] & falls[:-1]).sum() > falls.sum()
+    return bool((change > 0).sum() >= (3 if called else 10) * falls.sum() and not receding)
 
 
 def _restarts(level: np.ndarray, follows: np.ndarray, change: np.ndarray) -> np.ndarray:

@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from ..core.arrays import as_floats, is_traced, require_count, require_positive
+from ..core.arrays import as_order, require_count, require_positive
 from ..core.compiling import compiled, single_kernel
 from ..core.equations import balance, flows_at, initial_state, rates, structure
 from ..core.errors import InputError, require_names
@@ -82,16 +81,6 @@ def simulate_fractional(
         f"{length:.3g}. Shorten the step: the fastest rate times step^order must stay below about 1.",
     )
     return trajectory
-
-
-def as_order(order: Any) -> Float[Array, ""]:
-    """`order` as one number in (0, 1]."""
-    value = as_floats(order, "order")
-    if value.ndim:
-        raise InputError(f"order must be one number, not of shape {value.shape}. Use jax.vmap for several.")
-    if not is_traced(value) and not 0 < float(value) <= 1:
-        raise InputError(f"order must be above 0 and at most 1, not {float(value):g}. Order 1 is the ODE.")
-    return value
 
 
 @compiled

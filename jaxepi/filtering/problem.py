@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import as_floats, as_times, is_traced, require_count
+from ..core.arrays import as_floats, as_order, as_times, is_traced, require_count
 from ..core.equations import initial_state
 from ..core.errors import InputError, require_names
 from ..core.model import Model
@@ -98,9 +98,7 @@ def pose(
     system = System.of(model, signals_for(model, x, dict.fromkeys(observations, "")), x, list(drift))
     flows = np.array([signal.kind != "level" for signal in system.signals])
     if order is not None:
-        order = as_floats(order, "order")
-        if order.ndim or not (is_traced(order) or 0 < float(order) <= 1):
-            raise InputError(f"order must be one number above 0 and at most 1, not {order}.")
+        order = as_order(order)
         if method == "rk4" or substeps != 1 or flows.any():
             raise InputError(
                 "The fractional filter observes compartments, and takes one L1 step between times. Leave out "

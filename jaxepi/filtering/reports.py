@@ -12,9 +12,9 @@ import scipy.signal
 from ..core.errors import InputError, JaxepiWarning
 from ..core.model import Model
 from ..core.observation import as_series
-from ..data import to_panel
 from ..data.calendar import Day, day_numbers, parse_day
 from ..data.names import listed
+from ..data.panel import to_panel
 from .outbreak import Outbreak, Steps
 from .priors import Prior
 

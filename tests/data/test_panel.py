@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 from jaxepi import InputError, read_cases
-from jaxepi.data import read_populations, to_panel
+from jaxepi.data import read_populations
+from jaxepi.data.panel import to_panel
 
 RAW = pd.DataFrame(
     {
@@ -85,3 +86,9 @@ def test_population_files_are_not_guessed_at(text, message):
 def test_a_calendar_too_long_is_refused():
     with pytest.raises(InputError, match="Too many days"):
         to_panel(pd.DataFrame({"day": [0, 1, 2, 10**8], "n": 1}), "n")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wave_that_peaks_near_its_end_is_not_taken_for_a_falling_total():
+    active = [*range(1, 60), 58, 55, 50, 44]
+    assert to_panel(pd.DataFrame({"date": range(len(active)), "active": active}), "active").notes == ()

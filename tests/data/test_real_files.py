@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from jaxepi import InputError, read_cases
-from jaxepi.data import read_matrix, to_panel
+from jaxepi.data import read_matrix
+from jaxepi.data.panel import to_panel
 
 
 def raw(path, delimiter=","):

@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from jaxepi import InputError, read_cases, rolling, waves
-from jaxepi.data import resolve_windows, to_panel
+from jaxepi.data.panel import to_panel
+from jaxepi.data.windows import resolve_windows
 
 
 def panel_of(**regions):
