@@ -15,7 +15,7 @@ def command(
     names: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[PAPER]...",
+            metavar="PAPER",
             help="semarang, central-java, west-java, fractional or spatial. By default, all five.",
         ),
     ] = None,
