@@ -40,6 +40,7 @@ from .filtering import backtest as backtest
 from .filtering import forecast as forecast
 from .filtering import track as track
 from .fitting import Fits as Fits
+from .fitting import Network as Network
 from .fitting import Varying as Varying
 from .fitting import fit as fit
 

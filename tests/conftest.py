@@ -11,7 +11,15 @@ from hypothesis import settings
 from jaxepi.cli.main import main
 
 matplotlib.use("Agg")
-# Tracing and compiling take most of the tests' time. As in the command, these two settings shorten both.
+# Tracing and compiling take most of the tests' time, and these settings shorten both.
+if jax.__version_info__ < (0, 11):  # Later versions have only one code generator, and refuse the flag.
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+os.environ.setdefault(
+    "OPENBLAS_NUM_THREADS", "1"
+)  # The workers that start after this already fill the cores.
 gc.set_threshold(100_000, 50, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -1,6 +1,5 @@
 """Whether an equilibrium is stable, from the eigenvalues of its Jacobian."""
 
-
 import numpy as np
 
 # Beyond this degree, rounding in the Routh array can change its signs.

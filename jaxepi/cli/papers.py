@@ -1,6 +1,5 @@
 """`jaxepi papers`."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -33,8 +32,6 @@ def command(
 
     Example: jaxepi papers west-java --data data --out west-java
     """
-    # OpenBLAS's threads wait by spinning, which makes the networks' small solves crawl on a busy machine.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from ..papers import PAPERS
     from ..papers.sources import CREDITS, Sources
 

@@ -23,6 +23,7 @@ from ..optimize.hosts import from_all_processes
 from .blocks import Arrays, blank, fit_block
 from .checkpoints import Checkpoint
 from .losses import LOSSES
+from .network import Network
 from .request import checked_request
 from .results import Fits
 from .solve import MARQUARDT, MOST_SUBSTEPS, Engine
@@ -44,7 +45,7 @@ def fit(
     fixed: Iterable[str] | Mapping[str, Any] | None = None,
     free: Iterable[str] | Mapping[str, tuple[float, float] | None] | None = None,
     initial: Mapping[str, Any] | None = None,
-    varying: Iterable[str] | Mapping[str, Varying] | None = None,
+    varying: Iterable[str] | Mapping[str, Varying | Network] | None = None,
     order: float | tuple[float, float] | None = None,
     guess: Mapping[str, Any] | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -79,7 +80,7 @@ def fit(
         fixed: Parameters or compartments to hold: a list of names, or a dict with their values.
         free: Parameters or compartments to estimate: a list of names, or a dict with their bounds.
         initial: Initial values, held unless they are `free`. `{"S": "rest"}` ties S to the population.
-        varying: Parameters that change within a window: a list of names, or a dict of `Varying`.
+        varying: Parameters that change within a window: a list of names, or a dict of `Varying` or `Network`.
         order: The order of a Caputo derivative in place of the ODE, or bounds within which to estimate it.
         guess: Values for the first start, named as in the table: `{"recovery": 0.2, "I(0)": 3}`.
         optimizer: Any Optax optimizer. The default is bounded Levenberg-Marquardt.

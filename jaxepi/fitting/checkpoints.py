@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,7 +58,9 @@ def _identity(
         "data": data_digest(study),
         "windows": digest(study.region, study.first, study.last),
         "model": digest(
-            _program_digest(lambda: vector_field(problem.model, jnp.zeros(()), problem.initial)),
+            _program_digest(
+                lambda: eqx.filter_jit(vector_field)(problem.model, jnp.zeros(()), problem.initial)
+            ),
             *jax.tree.leaves(problem.model),
         ),
         **settings,

@@ -18,12 +18,13 @@ from ..core.tracing import by_rows, specialised
 from ..dynamics.caputo import solve_caputo
 from ..dynamics.solvers import advance
 from ..optimize.loop import Evaluation
-from ..optimize.marquardt import SMALL
 from .losses import LOSSES
 from .unknowns import Unknown
 
 # The fractional scheme is of lower order than RK4, so it takes this many steps for each of those.
 FRACTIONAL_STEPS = 4
+# Up to this many unknowns, problems share the vector lanes and the whole search is one kernel.
+SMALL = 24
 
 
 class Window(NamedTuple):

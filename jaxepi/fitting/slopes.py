@@ -16,10 +16,9 @@ from ..analysis.layout import wholly_susceptible
 from ..analysis.reproduction import reproduction_number
 from ..core.compiling import compiled
 from ..core.devices import map_blocks
-from ..optimize.marquardt import SMALL
 from .blocks import Arrays, encoded
 from .losses import LOSSES
-from .problem import Problem, Window
+from .problem import SMALL, Problem, Window
 from .solve import in_blocks, take
 from .starts import ranges_for
 from .study import Study

@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ..core.compiling import compiled, single_kernel
 from ..optimize.loop import CONVERGED, FAILED
-from ..optimize.marquardt import SMALL, MarquardtState, levenberg_marquardt
+from ..optimize.marquardt import MarquardtState, levenberg_marquardt
 from ..optimize.queue import minimise_many
 from .losses import LOSSES, SCALE_SHARE
-from .problem import Problem, Window
+from .problem import SMALL, Problem, Window
 
 MARQUARDT = levenberg_marquardt()
 MOST_SUBSTEPS = 128

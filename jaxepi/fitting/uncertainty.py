@@ -132,7 +132,9 @@ class Local:
         lower, upper = (decoded(study.problem, end, fits.unit) for end in (fits.lower, fits.upper))
         bound = {name: self.at_bound[:, where].all(axis=1) for name, where in columns.items()}
         for each in self.structure.combinations:
-            bound[each.name] = np.all([bound[name] for name in each.weights], axis=0)
+            # A member at zero merely leaves the work to the others. One on any other bound holds the whole back.
+            held = [bound[name] & (found[name].value != 0) for name in each.weights]
+            bound[each.name] = np.all([bound[name] for name in each.weights], axis=0) | np.any(held, axis=0)
         for each in study.problem.unknowns:
             if each.role == "weekday":
                 bound |= dict.fromkeys(labels(each), self.at_bound[:, each.where].any(axis=1))

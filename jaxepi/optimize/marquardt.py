@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 
 from .loop import blocked
 
-SMALL = 24
 MOST_CORRECTIONS = 2
 
 
@@ -124,10 +123,11 @@ def _bounded_step(
 
 def solve_definite(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
     """Solve a positive definite system."""
-    if len(vector) > SMALL:
+    if len(vector) > 256:
         return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), vector)
 
-    # Gauss-Jordan elimination, which needs no pivoting here. At this size a call to LAPACK costs more.
+    # Gauss-Jordan elimination, which needs no pivoting here. At this size LAPACK is no faster, cannot be part
+    # of a single kernel, and crawls on a busy machine, since its threads wait by spinning.
     def eliminate(k: Array, rows: Array) -> Array:
         row, column = rows[k], rows[:, k]
         row = row / row[k]

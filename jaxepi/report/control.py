@@ -95,7 +95,7 @@ def plot_frontier(comparison: Comparison, outcome: str = "infections", *, ax: Ax
     for weight, point in zip(table["weight"], points, strict=True):
         # Weights that give nearly the same plan share one mark.
         if (np.abs(point - marked) > 0.06 * np.ptp(points, axis=0)).any():
-            text, marked = plot_text(f"×{weight:.3g}"), point
+            text, marked = plot_text(f"×{float(f'{weight:.3g}'):g}"), point
             ax.annotate(text, tuple(point), xytext=(4, 4), textcoords="offset points", fontsize=8)
     ax.margins(0.08)
     style.count_axis(ax, outcome.replace("_", " "))

@@ -25,9 +25,9 @@ SEMARANG = [
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
 
 
-def school(cases=SCHOOL, initial=None, **options):
+def school(cases=SCHOOL, initial=None, model=SIR, **options):
     initial = {"S": "rest", **(initial or {})}
-    return je.fit(SIR, cases, observe={"I": "in_bed"}, population=763, initial=initial, **options)
+    return je.fit(model, cases, observe={"I": "in_bed"}, population=763, initial=initial, **options)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,12 @@ def test_fits_of_format_version_1_keep_loading():
     assert "transmission" in " ".join(fits.findings())
 
 
-def test_a_stopped_fit_goes_on_and_a_changed_one_is_refused(tmp_path, monkeypatch):
+class Edited(je.models.SIR):
+    def flows(self, t, x):
+        return super().flows(t, x) | {"recovery": je.Flow("I", "R", 2 * self.recovery * x.I)}
+
+
+def test_a_stopped_fit_goes_on_and_a_changed_one_is_refused(tmp_path):
     options = {"windows": je.rolling(9), "checkpoint": tmp_path, "starts": 256}
     whole = school(**options)
     blocks = sorted(tmp_path.iterdir())
@@ -162,6 +167,7 @@ def test_a_stopped_fit_goes_on_and_a_changed_one_is_refused(tmp_path, monkeypatc
         ({"resume": True, "seed": 1}, "the seed changed"),
         ({"resume": True, "cases": SCHOOL.assign(in_bed=SCHOOL["in_bed"] + 1)}, "the data changed"),
         ({"resume": True, "fixed": {"fatality": 0.01}}, "model"),
+        ({"resume": True, "model": Edited(fatality=0)}, "the model changed"),
     ]:
         with pytest.raises(je.InputError, match=message):
             school(**options | changes)

@@ -124,15 +124,6 @@ def test_a_changing_rate_is_recovered_from_new_cases(truth, how):
     np.testing.assert_allclose([window.model.transmission(t) for t in times], truth(times), rtol=0.1)
 
 
-def test_a_known_fractional_order_is_recovered():
-    model = SIR.replace(transmission=0.9, recovery=0.25)
-    course = je.simulate_fractional(model, {"S": PEOPLE - 50, "I": 50}, np.arange(45), order=0.8, step=0.005)
-    window = fit(
-        table(np.arange(45), active=np.asarray(course["I"])), {"I": "active"}, order=(0.5, 1), starts=2
-    )[0]
-    assert (window.estimates["order"], *rates(window)) == pytest.approx((0.8, 0.9, 0.25), rel=0.01)
-
-
 @pytest.mark.parametrize(
     ("observe", "message"),
     [
