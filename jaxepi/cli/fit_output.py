@@ -48,7 +48,7 @@ def write_results(fits: Fits, folder: Folder, source: str) -> None:
     if np.isfinite(fits.rmse).any():
         findings += fits.findings()
         cautions += _plot(fits, folder)
-    if undetermined := int((table["undetermined"].fillna("") != "").sum()):
+    if undetermined := np.count_nonzero(table["undetermined"].to_numpy() != ""):
         cautions.append(
             f"In {undetermined:,} of {len(fits):,} windows some values are not determined by the data. The "
             "column 'undetermined' names them: other values fit as well, so do not quote them."

@@ -14,6 +14,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -61,7 +62,9 @@ def single_kernel(function: Callable[P, R]) -> Callable[P, R]:
                 consts = [next(given) if _is_input(each) else _constant(each) for each in closed.consts]
                 return _depending_on(inputs, jax.core.eval_jaxpr(closed.jaxpr, consts))
 
-            results = set_xla_metadata(jax.jit(kernel)(inputs), xla_cpu_small_call="true", inlineable="false")
+            results: Any = set_xla_metadata(
+                jax.jit(kernel)(inputs), xla_cpu_small_call="true", inlineable="false"
+            )
         return cast(R, jax.tree.unflatten(jax.tree.structure(shapes), results))
 
     return marked
@@ -97,7 +100,7 @@ def compiled(function: Callable[P, R], *, hasty: bool = False) -> Callable[P, R]
         tree, others = static
         leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
         args, kwargs = jax.tree.unflatten(tree, leaves)
-        return function(*args, **kwargs)
+        return cast(Any, function)(*args, **kwargs)
 
     del rebuilt.__wrapped__  # `jit` must see this signature, not the wrapped one.
     plain = jax.jit(rebuilt, static_argnums=0)

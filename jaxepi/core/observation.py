@@ -81,13 +81,13 @@ class Signal(eqx.Module):
         """The time derivative of the memory."""
         source, stages = self.source(x, flows), ()
         if self.delay is not None:
-            speed = 2 / self.delay
+            speed = 2 / jnp.asarray(self.delay)
             source, stages = memory[1], (speed * (source - memory[0]), speed * (memory[0] - memory[1]))
         return stages if self.kind == "level" else (*stages, source)
 
     def read(self, x: State, memory: tuple[Array, ...]) -> Float[Array, ""]:
         """The reported level or, for flows, the reported total since the start."""
-        return self.fraction * (memory[-1] if memory else self.source(x, {}))
+        return jnp.asarray(self.fraction) * (memory[-1] if memory else self.source(x, {}))
 
 
 Observed = tuple[State, tuple[tuple[Array, ...], ...]]

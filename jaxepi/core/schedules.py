@@ -42,16 +42,22 @@ class Function(Schedule):
         return jnp.asarray(eqx.combine(self.arrays, self.rest)(t), dtype=float)
 
 
+def _times(times: Any) -> Float[Array, " knots"]:
+    return as_times(times, "A schedule's times")
+
+
+def _values(values: Any) -> Float[Array, "knots ..."]:
+    return as_floats(values, "A schedule's values")
+
+
 class Tabulated(Schedule):
     """A schedule made from one value for each of some times. It never leaves the range of its values."""
 
-    times: Float[Array, " knots"]
-    values: Float[Array, "knots ..."]
+    times: Float[Array, " knots"] = eqx.field(converter=_times)
+    values: Float[Array, "knots ..."] = eqx.field(converter=_values)
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __check_init__(self) -> None:
         kind = type(self).__name__
-        self.times = as_times(times, f"{kind}'s times")
-        self.values = as_floats(values, f"{kind}'s values")
         if self.values.shape[:1] != self.times.shape:
             raise InputError(
                 f"{kind} needs one value for each time, but got {len(self.times)} times and values of shape "

@@ -121,7 +121,7 @@ def solve(
     smallest = jnp.where(jnp.any(sizes > 0), jnp.min(jnp.where(sizes > 0, sizes, jnp.inf)), 1.0)
     floor = tolerance * jnp.maximum(1e-2 * smallest, 1e-15 * jnp.max(sizes))
     if step is not None:
-        controller = _FixedSteps(step, times, jumps, tolerance, floor)
+        controller = _FixedSteps(step=step, times=times, jumps=jumps, rtol=tolerance, atol=floor)
     else:
         controller = diffrax.PIDController(rtol=tolerance, atol=floor)
         if jumps.size:

@@ -164,7 +164,7 @@ class Problem(eqx.Module):
         y, mean = jnp.where(seen, window.observed[index], 1), jnp.where(seen, predicted, 1)
         return jnp.where(seen, function(y, mean, window.scale[index], dispersion), 0)
 
-    def misfit(self, z: Array, predictions: tuple[Array, ...], window: Window) -> Array:
+    def misfit(self, z: Array, predictions: tuple[Array, ...], window: Window) -> Any:
         """The loss of the predictions, without the roughness penalty."""
         pairs = enumerate(zip(predictions, self.dispersions(z), strict=True))
         return sum(

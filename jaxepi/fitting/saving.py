@@ -12,7 +12,7 @@ from ..core import storage
 from ..core.errors import InputError
 from ..core.model import Model, require_model
 from ..core.parameters import declared
-from ..core.schedules import Piecewise, Schedule, Spline
+from ..core.schedules import Piecewise, Schedule, Spline, Tabulated
 from ..data.panel import Panel
 from .blocks import Arrays, blank
 from .checkpoints import data_digest
@@ -64,7 +64,7 @@ def save(
     for name in declared(model):
         value = getattr(model, name)
         parameters[name] = "array" if not isinstance(value, Schedule) else type(value).__name__
-        if type(value) in _SCHEDULES.values():
+        if isinstance(value, Tabulated) and type(value) in _SCHEDULES.values():
             arrays |= {f"model/{name}/times": value.times, f"model/{name}": value.values}
         elif not isinstance(value, Schedule):
             arrays[f"model/{name}"] = value

@@ -57,7 +57,7 @@ class Study:
         days = int((spans[2] - spans[1]).max()) + lead
         found = influence(model, x, signals)
         unknowns, idle = choose_unknowns(model, x, signals, request, found, days)
-        order = None if request.order is None else np.asarray(np.mean(request.order))
+        order: Any = None if request.order is None else np.asarray(np.mean(request.order))
         live = tuple(name for name in x if name in found.live)
         # NumPy arrays belong to no device and take the precision of the program that they enter.
         problem = jax.device_get(Problem(model, x, signals, order, unknowns, live, rest, request.loss))
@@ -117,7 +117,9 @@ class Study:
         start = self.dates(self.first[which] - self.lead).astype(int)
         weekday = ((start + 3) % 7).astype(np.int32)  # 1970-01-01 was a Thursday.
         unit = np.ones((len(which), self.problem.size))
-        return Window(observed, since, base, scale, unit, self.panel.population[self.region[which]], weekday)
+        return Window._make(
+            [observed, since, base, scale, unit, self.panel.population[self.region[which]], weekday]
+        )
 
     def obstacles(self, windows: Window) -> np.ndarray:
         """Why each window cannot be fitted, or an empty string."""
