@@ -67,6 +67,7 @@ def command(
     from .. import analysis
     from ..analysis.layout import wholly_susceptible
     from ..core.arrays import as_order
+    from ..core.equations import depends_on_time, initial_state
     from ..models.starts import USUAL_STARTS
     from ..report import analysis as plots
 
@@ -98,6 +99,8 @@ def command(
             f"Give it with --initial, such as --initial {model.compartments[0]}=990, or a list by group."
         ) from None
     findings, cautions = [found.verdict], []
+    if start is not None and depends_on_time(model, initial_state(model, start)):
+        findings.append("The model depends on time. R0 and the equilibria are for its conditions on day 0.")
     measure = None
     if start is not None and outcome != Measure.r0:
         measure = (analysis.PeakInfected if outcome == Measure.peak else analysis.TotalInfections)(

@@ -227,7 +227,7 @@ def _fitted(path: Path, row: int | None, modelling: Modelling) -> _Source:
         origin=window.origin,
         cautions=(
             "The plan takes the fitted values as exact, though the data may not fix them.",
-            *window.findings(),
+            f"The fit found this. {' '.join(window.findings())}",
         ),
     )
 

@@ -50,7 +50,11 @@ def command(
         )
 
     model, observe = modelling.build(), observing.series()
-    arguments = {"windows": windowing.windows(), **estimating.arguments(modelling), **running.arguments()}
+    arguments = {
+        "windows": windowing.windows(),
+        **estimating.arguments(modelling, model),
+        **running.arguments(),
+    }
     cases = reading.read([series.column for series in observe.values()], population=observing.population)
     with progress_bar("Fitting") as progress:
         fits = fit(

@@ -2,13 +2,16 @@
 
 import dataclasses
 import re
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ..core.errors import InputError, require_names
 from .groups import option
 from .modelling import Modelling, assignments, interval, number, number_or_interval, numbers
+
+if TYPE_CHECKING:
+    from ..core.model import Model
 
 WINDOWS, UNKNOWNS, SEARCH, HARDWARE = "Windows", "What is estimated", "The search", "Hardware"
 
@@ -79,15 +82,18 @@ class Estimating:
         float, option(SEARCH, "The solver's first step. It is refined as needed.", "DAYS")
     ] = 1.0
 
-    def arguments(self, modelling: Modelling) -> dict[str, Any]:
+    def arguments(self, modelling: Modelling, model: "Model") -> dict[str, Any]:
         import optax
 
+        from ..core.parameters import declared
         from ..fitting.varying import Varying
 
         require_names("optimizer", [self.optimizer], ("lm", "lbfgs", "adam"))
         others = {"lbfgs": optax.lbfgs, "adam": lambda: optax.adam(optax.exponential_decay(0.05, 1500, 0.3))}
         free, spacings = _names(self.free, "--free", interval), _names(self.varying, "--varying", number)
-        held = [name for name in modelling.values() if name not in free and name not in spacings]
+        held = [
+            name for name in modelling.values() if name in declared(model) and name not in free | spacings
+        ]
         return {
             "fixed": dict.fromkeys(held)
             | _names(self.fix, "--fix", lambda text, flag: text if text == "rest" else numbers(text, flag)),

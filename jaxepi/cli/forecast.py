@@ -79,6 +79,8 @@ def finish(folder: Folder, title: str, findings: list[str], cautions: list[str])
     """Write the report, and say the first findings."""
     folder.report(title, findings, list(dict.fromkeys(cautions)))
     print("", *map(cell_text, findings[:4]), sep="\n")
+    if len(findings) > 4:
+        print(f"The report has {len(findings) - 4:,} more findings.")
     folder.close()
 
 
@@ -135,8 +137,10 @@ def command(
     folder.table("errors.csv", tracking.errors())
     folder.table("noise.csv", tracking.noise)
     findings = _describe(folder, result, tracking)
+    # Where every horizon of every series would not fit, the furthest stands for them.
+    shown = summary if len(summary) <= 20 else summary.groupby(["location", "target"]).tail(1)
     print_table(
-        summary.drop(columns="reference_date"),
+        shown.drop(columns="reference_date"),
         title=f"Forecast from {cell_text(summary['reference_date'].iloc[0])}",
     )
     cautions = [

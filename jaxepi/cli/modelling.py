@@ -75,6 +75,8 @@ def model_class(name: str) -> "type[Model]":
     from ..core.model import Model
 
     file, colon, attribute = name.rpartition(":")
+    if name.endswith(".py"):
+        raise InputError(f"Name the model's class too: --model {name}:Class.")
     if not colon:
         catalogue = {each.lower(): getattr(models, each) for each in models.__all__}
         if name.lower() not in catalogue:

@@ -12,7 +12,7 @@ from .errors import InputError, require_names
 from .model import Flow, Model, flow_shapes, require_model
 from .parameters import schedules_of
 from .state import State
-from .tracing import by_shape
+from .tracing import by_shape, dependencies
 
 
 @by_shape
@@ -97,6 +97,13 @@ def infection_flows(model: Model, flows: Mapping[str, Flow]) -> tuple[str, ...]:
     return tuple(
         name for name, flow in flows.items() if flow.target in infected and flow.source not in infected
     )
+
+
+@by_shape
+def depends_on_time(model: Model, x: State) -> bool:
+    """Whether the flows read the time, themselves or through a schedule."""
+    needs = dependencies(lambda inputs: dict(rates(flows_at(model, inputs["t"], x))), {"t": 0.0})
+    return any(needs.values())
 
 
 def jump_times(model: Model) -> Float[Array, " jumps"]:

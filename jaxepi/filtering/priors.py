@@ -252,8 +252,9 @@ class Prior:
             zero = ", ".join(name for name in self.values if name not in self.names)
             hint = f", or set the rate that it needs (these are 0: {zero})" if zero else ""
             raise InputError(
-                f"{signal.label} does not respond to infection in this {type(self.model).__name__}, so it "
-                f"cannot be tracked. Observe something else{hint}."
+                f"{signal.label} does not respond directly to the infected compartments of this "
+                f"{type(self.model).__name__}, so it cannot be tracked. If people reach it through another "
+                f"stage, such as a hospital, list that in `infected` too. Or observe something else{hint}."
             )
         if self.asked is not None or len(base) == 1 or not others:
             return first + (others if self.asked is not None else [])

@@ -28,6 +28,7 @@ from .request import checked_request
 from .results import Fits
 from .solve import MARQUARDT, MOST_SUBSTEPS, Engine
 from .study import Study
+from .unknowns import TIME
 from .varying import Varying
 
 MOST_STARTS = 4096
@@ -176,7 +177,7 @@ def fit(
 
     where = describe(devices) + (f" in each of {processes} processes" if processes > 1 else "")
     return Fits(
-        study, results, {"settings": settings, "device": where, "notes": [*panel.notes, *_left_out(study)]}
+        study, results, {"settings": settings, "device": where, "notes": [*panel.notes, *_cautions(study)]}
     )
 
 
@@ -198,9 +199,14 @@ def _checked_guess(study: Study, guess: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value.tolist() for name, value in values.items()}
 
 
-def _left_out(study: Study) -> list[str]:
-    """Tell the user of any values that the loss cannot take."""
+def _cautions(study: Study) -> list[str]:
+    """Tell the user of values that the loss cannot take, and of a clock that restarts."""
     loss, notes = LOSSES[study.request.loss], []
+    if TIME in study.influence.live and np.ptp(study.first):
+        notes.append(
+            "The model depends on time, and its t is 0 at the start of each window. A season or a schedule "
+            "therefore falls on different dates in different windows."
+        )
     for index, signal in enumerate(study.problem.signals if not loss.signed else ()):
         values, column = study.reported(index), study.panel.columns[index]
         increments = loss.counts and signal.kind == "cumulative"
@@ -210,5 +216,6 @@ def _left_out(study: Study) -> list[str]:
                 f"{column!r} {'falls' if increments else 'is negative'} on {count:,} days, which the "
                 f"{study.request.loss} loss cannot fit, so they are left out."
             )
-            warnings.warn(notes[-1], JaxepiWarning, stacklevel=3)
+    for note in notes:
+        warnings.warn(note, JaxepiWarning, stacklevel=3)
     return notes

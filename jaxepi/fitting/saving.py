@@ -4,6 +4,7 @@ import dataclasses
 import os
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 import pandas as pd
 
@@ -11,7 +12,7 @@ from .. import models
 from ..core import storage
 from ..core.errors import InputError
 from ..core.model import Model, require_model
-from ..core.parameters import declared
+from ..core.parameters import declared, with_values
 from ..core.schedules import Piecewise, Schedule, Spline, Tabulated
 from ..data.panel import Panel
 from .blocks import Arrays, blank
@@ -68,6 +69,8 @@ def save(
             arrays |= {f"model/{name}/times": value.times, f"model/{name}": value.values}
         elif not isinstance(value, Schedule):
             arrays[f"model/{name}"] = value
+    fields = _plain_fields(model)
+    arrays |= {f"field/{name}": value for name, value in fields.items()}
     kind = type(model).__name__
     about = {
         "model": {
@@ -137,4 +140,18 @@ def _model(about: dict[str, Any], arrays: dict[str, np.ndarray], given: Model | 
     require_model(given)
     if type(given).__name__ != about["name"]:
         raise InputError(f"These fits are of {about['name']}, not {type(given).__name__}. Pass that model.")
-    return given.replace(**values)
+    fields = {
+        name: stored if eqx.is_array(value) else stored.item()
+        for name, value in _plain_fields(given).items()
+        if (stored := arrays.get(f"field/{name}")) is not None
+    }
+    return with_values(given.replace(**values), fields)
+
+
+def _plain_fields(model: Model) -> dict[str, Any]:
+    """The numbers, arrays and texts among a model's fields that are not declared as parameters."""
+    values = {each.name: getattr(model, each.name) for each in dataclasses.fields(model)}
+    others = {name: value for name, value in values.items() if name not in declared(model)}
+    return {
+        name: value for name, value in others.items() if eqx.is_array_like(value) or isinstance(value, str)
+    }

@@ -161,16 +161,16 @@ def solve(
     def run(which: np.ndarray, points: np.ndarray, substeps: int) -> Solved:
         # The fractional solver's memory is sized by the number of steps, which therefore cannot be traced.
         steps = substeps if problem.order is not None else np.int32(substeps)
-        limits: Any = (
-            np.asarray(engine.tolerance),
-            np.int32(engine.max_steps),
-            engine.optimizer,
-            engine.lanes,
-        )
+        tolerance, most = np.asarray(engine.tolerance), np.int32(engine.max_steps)
+
+        def kernel(block: Any, count: Any) -> Solved:
+            data, start, low, high = block
+            return _fit_kernel(
+                problem, data, start, low, high, count, steps, tolerance, most, engine.optimizer, engine.lanes
+            )
+
         arrays = (take(windows, owner[which]), points, lower[owner[which]], upper[owner[which]])
-        return in_blocks(
-            lambda block, count: _fit_kernel(problem, *block, count, steps, *limits), arrays, engine.capacity
-        )
+        return in_blocks(kernel, arrays, engine.capacity)
 
     def trusted() -> np.ndarray:
         return np.where(solved.accurate & (solved.status != FAILED), solved.loss, np.inf).reshape(

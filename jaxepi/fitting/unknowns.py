@@ -19,6 +19,8 @@ from .network import Network, NetworkLayout
 from .request import REST, Request
 from .varying import Varying
 
+# Stands for the time among the names of compartments, flows and parameters.
+TIME = "(t)"
 Role = Literal["parameter", "initial", "fraction", "delay", "weekday", "dispersion", "order"]
 
 
@@ -74,10 +76,10 @@ def influence(model: Model, x: State, signals: tuple[Signal, ...]) -> Influence:
 
     def flow_rates(values: dict[str, Any]) -> dict[str, Any]:
         changed = with_values(model, {name: values[f".{name}"] for name in plain})
-        return dict(rates(flows_at(changed, values["t "], State({name: values[name] for name in x}))))
+        return dict(rates(flows_at(changed, values[TIME], State({name: values[name] for name in x}))))
 
     # A parameter may share its name with a flow or a compartment, so it is marked with a dot.
-    needs = dependencies(flow_rates, {"t ": 0.0, **x, **{f".{name}": value for name, value in plain.items()}})
+    needs = dependencies(flow_rates, {TIME: 0.0, **x, **{f".{name}": value for name, value in plain.items()}})
     flows = structure(model, x)
     infections = infection_flows(model, flows)
     for name in x:

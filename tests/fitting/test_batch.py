@@ -138,6 +138,27 @@ def test_saved_fits_load_whole(tmp_path):
     assert (len(loaded.record["data_sha256"]), loaded.record["versions"]["jax"]) == (64, jax.__version__)
 
 
+class Seasonal(je.models.SIR):
+    period: float = 365.0
+
+    def flows(self, t, x):
+        changed = self.replace(
+            transmission=self.transmission * (1 + jax.numpy.cos(6.28 * t / self.period) / 5)
+        )
+        return je.models.SIR.flows(changed, t, x)
+
+
+def test_a_users_model_is_passed_again_and_gets_its_stored_fields(tmp_path):
+    with pytest.warns(je.JaxepiWarning, match="t is 0 at the start of each window"):
+        fits = school(model=Seasonal(period=20.0), windows=je.rolling(13))
+    fits.save(tmp_path / "fits.npz")
+    assert je.Fits.load(tmp_path / "fits.npz", Seasonal())[0].model.period == 20
+    bare = je.Fits.load(tmp_path / "fits.npz")
+    assert bare.findings() == fits.findings()
+    with pytest.raises(je.InputError, match="code is not stored"):
+        bare[0]
+
+
 def test_fits_of_format_version_1_keep_loading():
     """Never write this file again: it stands for those that users have."""
     fits = je.Fits.load(Path(__file__).with_name("fits_version_1.npz"))
