@@ -2,7 +2,6 @@
 
 import multiprocessing
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -24,6 +23,7 @@ SIQR is fitted to the first {WINDOWS} rolling {DAYS}-day windows of Semarang's a
 the same six unknowns, coordinates, bounds, single start, relative tolerance (1e-6) and {CORES} cores. \
 jaxepi's time is the whole call to `fit`, from the DataFrame, with its starts and its check at half the step; \
 the table of what is determined is made on demand and is timed apart. A slow peer fits an evenly spaced sample. \
+Optimistix has no bounds, so its coordinates are clipped, and it stops at 100 steps where the others have 500. \
 Each answer's RMSE is recomputed at a step of 1/32 day, and compared with the best that any method found.\
 """
 
@@ -72,12 +72,10 @@ def plain_diffrax(observed, unit, floor, start, lower, upper):
         found = optimistix.least_squares(residuals, solver, start, max_steps=100, throw=False)
         return jnp.clip(found.value, lower, upper)
 
-    batch = jax.jit(jax.vmap(one))
-    parts = list(zip(*(np.split(each, CORES) for each in (observed, unit, start, lower, upper)), strict=True))
-    program, compiling = once(lambda: batch.lower(*parts[0]).compile())
-    with ThreadPoolExecutor(CORES) as pool:
-        answers, seconds = once(lambda: list(pool.map(lambda part: np.asarray(program(*part)), parts)))
-    return np.concatenate(answers), compiling, seconds
+    arrays = (observed, unit, start, lower, upper)
+    program, compiling = once(lambda: jax.jit(jax.vmap(one)).lower(*arrays).compile())
+    answers, seconds = once(lambda: np.asarray(program(*arrays)))
+    return answers, compiling, seconds
 
 
 def run():
@@ -105,9 +103,12 @@ def run():
             pool.map(function, tasks[: 4 * CORES], chunksize=1)
             z, seconds = once(lambda function=function, tasks=tasks: pool.map(function, tasks, chunksize=1))
             add(f"SciPy `least_squares` + {name}", everyone[::every], z, None, seconds)
-    which = np.linspace(0, WINDOWS - 1, 32 * CORES).astype(int)
-    sample = (observed[which], unit[which], floor, *(each[which] for each in box))
-    add("Diffrax `Tsit5` + Optimistix under `vmap`", which, *plain_diffrax(*sample))
+        # A batch in each process, since one program would leave the other cores idle.
+        shares = np.linspace(0, WINDOWS - 1, 16 * CORES).astype(int).reshape(-1, CORES).T
+        batches = [(observed[w], unit[w], floor, *(each[w] for each in box)) for w in shares]
+        z, compiling, seconds = zip(*pool.starmap(plain_diffrax, batches, chunksize=1), strict=True)
+        name = "Diffrax `Tsit5` + Optimistix under `vmap`"
+        add(name, shares.ravel(), np.concatenate(z), max(compiling), max(seconds))
     for name, corrections in (
         ("Levenberg-Marquardt wholly in Numba", 0),
         ("the same, with jaxepi's corrector steps", 2),
