@@ -1,5 +1,6 @@
 """Whole commands on the real files, from the start of Python to the last plot."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from .harness import Section, data_file, duration, once
 
 METHOD = """\
 Whole commands with default settings, from the start of Python to the last plot. The first run has an empty \
-compilation cache, and the second has the first one's. The commands are those of the README, \
+compilation cache, and the second has the first one's. One that takes a minute runs once. The commands are those of the README, \
 [Fitting](fitting.md) and [What a column measures](observation.md).\
 """
 # Each window, and the RMSE in people of the fit that the papers show for it.
@@ -69,14 +70,13 @@ def run():
         with tempfile.TemporaryDirectory() as path:
             folder = Path(path)
             whole = arguments if arguments == ["--help"] else [*arguments, "--out", folder, "--overwrite"]
-            (memory, cold), (_, warm) = (
-                once(lambda whole=whole, folder=folder: launch(whole, folder)) for _ in "12"
-            )
+            attempt = functools.partial(launch, whole, folder)
+            memory, cold = once(attempt)
             rows.append(
                 {
                     "Command": name,
                     "First": duration(cold),
-                    "Second": duration(warm),
+                    "Second": duration(once(attempt)[1]) if cold < 60 else "",
                     "Peak memory": f"{memory:.2f} GB",
                 }
             )

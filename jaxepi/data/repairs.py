@@ -141,10 +141,10 @@ def _one_interval(steps: np.ndarray, interval: int) -> np.ndarray:
 def _is_running(name: str, change: np.ndarray) -> bool:
     """Whether a series is a running total: it hardly ever falls, or seldom and is called one.
 
-    Corrections to a total come singly. Falls that mostly follow each other are a wave past its peak.
+    Corrections to a total come singly. In a series not called one, falls in a row are a wave past its peak.
     """
     called, falls = re.search(r"cum|kumul|total", name, re.IGNORECASE), change < 0
-    receding = 2 * (falls[1:] & falls[:-1]).sum() > falls.sum()
+    receding = not called and 2 * (falls[1:] & falls[:-1]).sum() > falls.sum()
     return bool((change > 0).sum() >= (3 if called else 10) * falls.sum() and not receding)
 
 
