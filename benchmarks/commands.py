@@ -15,7 +15,8 @@ from .harness import Section, data_file, duration, once
 
 METHOD = """\
 Whole commands with default settings, from the start of Python to the last plot. The first run has an empty \
-compilation cache, and the second has the first one's. One that takes a minute runs once. The commands are those of the README, \
+compilation cache, and the second has the first one's. One that takes a minute runs once. \
+The commands are those of the README, \
 [Fitting](fitting.md) and [What a column measures](observation.md).\
 """
 # Each window, and the RMSE in people of the fit that the papers show for it.
