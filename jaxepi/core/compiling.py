@@ -88,11 +88,12 @@ def _depending_on(inputs: list[Any], results: list[Any]) -> list[Any]:
     return [jnp.where(never, jnp.zeros_like(result), result) for result in results]
 
 
-def compiled(function: Callable[P, R], *, hasty: bool = False) -> Callable[P, R]:
+def compiled(function: Callable[P, R], *, hasty: bool = False, large: bool = False) -> Callable[P, R]:
     """`jit` with arrays traced and all else static, tuned for the CPU when it is the outermost one.
 
     `function` must return arrays only. Threads can run it at the same time, and it compiles once.
     `hasty` skips the optimisation of the machine code, for a program that takes longer to compile than to run.
+    `large` takes XLA's newer code generator, which compiles more slowly but is faster on large arrays.
     """
 
     @functools.wraps(function)
@@ -110,7 +111,10 @@ def compiled(function: Callable[P, R], *, hasty: bool = False) -> Callable[P, R]
     @functools.cache
     def tuned() -> Any:
         effort = {"xla_backend_optimization_level": 0} if hasty else {}
-        return jax.jit(rebuilt, static_argnums=0, compiler_options=_supported_options() | effort)
+        options = _supported_options() | effort
+        if large:
+            options.pop("xla_cpu_use_fusion_emitters", None)
+        return jax.jit(rebuilt, static_argnums=0, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:

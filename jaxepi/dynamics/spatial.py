@@ -1,5 +1,6 @@
 """The model in space: its flows act in every cell of a grid, and its compartments diffuse between cells."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -259,7 +260,7 @@ def _starts_finite(model: Model, x: State, t: Any, grid: Grid) -> Array:
     return jnp.isfinite(ravel_pytree(in_each_cell(vector_field, model, grid, t, _on_grid(x, grid)))[0]).all()
 
 
-@compiled
+@functools.partial(compiled, large=True)
 def _simulate(
     model: Model,
     x: State,

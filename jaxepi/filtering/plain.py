@@ -25,7 +25,7 @@ from .problem import Problem, Variances, pose
 if TYPE_CHECKING:
     import pandas as pd
 
-_LANES = 64  # series in one call of the kernel
+_LANES = 32  # series in one call of the kernel
 
 
 class Filtered(eqx.Module):

@@ -87,7 +87,7 @@ def levenberg_marquardt(*, damping: float = 1e-2) -> optax.GradientTransformatio
         promised = jnp.where(correcting, state.promised, promised)
         small = tolerance * jnp.abs(anchor[1])
         # Under heavy damping every step is small, so it says nothing unless a step has just failed.
-        unhindered = ~accepted | (weight <= 1e-6 * largest)
+        unhindered = ~accepted | (weight <= max(1e-6, 1e3 * float(limits.eps)) * largest)
         return point + step - params, MarquardtState(
             *anchor,
             damping=weight,
