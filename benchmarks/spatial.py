@@ -91,10 +91,10 @@ def run():
         }
 
     solve, build = once(py_pde)
-    peer, peer_cold, peer_time = timed(solve, 3)
-    steps = DAYS
+    peer, peer_cold, peer_time = timed(solve, 10)
+    steps = 40  # Close to the fewest that keep every compartment positive.
     while True:
-        values, cold, warm = timed(lambda steps=steps: ours(steps), 3)
+        values, cold, warm = timed(lambda steps=steps: ours(steps), 10)
         if error(values) <= error(peer):
             break
         steps *= 2
