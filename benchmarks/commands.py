@@ -15,7 +15,7 @@ from .harness import Section, data_file, duration, once
 
 METHOD = """\
 Whole commands with default settings, from the start of Python to the last plot. The first run has an empty \
-compilation cache, and the second has the first one's. One that takes a minute runs once. \
+compilation cache, and the later time is the best of three more. One that takes a minute runs once. \
 The commands are those of the README, \
 [Fitting](fitting.md) and [What a column measures](observation.md).\
 """
@@ -77,7 +77,7 @@ def run():
                 {
                     "Command": name,
                     "First": duration(cold),
-                    "Second": duration(once(attempt)[1]) if cold < 60 else "",
+                    "Later": duration(min(once(attempt)[1] for _ in range(3))) if cold < 60 else "",
                     "Peak memory": f"{memory:.2f} GB",
                 }
             )
