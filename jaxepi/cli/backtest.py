@@ -55,9 +55,7 @@ def command(
     """
     folder = destination.open("backtest", FILES)
     model, keywords = modelling.build(), filtering.keywords(modelling, observing)
-    cases = reading.read(
-        [each.column for each in keywords["observe"].values()], population=observing.population
-    )
+    cases = observing.cases(reading)
 
     from ..filtering import backtest
 

@@ -55,7 +55,7 @@ def command(
         **estimating.arguments(modelling, model),
         **running.arguments(),
     }
-    cases = reading.read([series.column for series in observe.values()], population=observing.population)
+    cases = observing.cases(reading)
     with progress_bar("Fitting") as progress:
         fits = fit(
             model,

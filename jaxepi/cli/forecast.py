@@ -107,9 +107,7 @@ def command(
     """
     folder = destination.open("forecast", FILES)
     model, keywords = modelling.build(), filtering.keywords(modelling, observing)
-    cases = reading.read(
-        [each.column for each in keywords["observe"].values()], population=observing.population
-    )
+    cases = observing.cases(reading)
 
     from ..filtering import forecast, track
 

@@ -10,8 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from ..core.errors import InputError, unknown_name
+from .reading import Reading
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ..core.model import Model
     from ..core.observation import Series
 
@@ -214,8 +217,6 @@ class Observing:
         except ValueError:
             return self.population
 
-    def columns(self) -> list[str]:
-        """The columns to read from the file."""
-        people = self.people()
-        extra = [people] if isinstance(people, str) and not Path(people).is_file() else []
-        return list(dict.fromkeys([series.column for series in self.series().values()] + extra))
+    def cases(self, reading: Reading) -> "pd.DataFrame":
+        """The observed columns of the file, and the population's if it is one."""
+        return reading.read([each.column for each in self.series().values()], population=self.population)

@@ -1,8 +1,6 @@
-"""Keeping the user's text as text in spreadsheets, plots and file names."""
+"""Keeping the user's text as text in spreadsheets, plots and tables."""
 
 import datetime
-import re
-import unicodedata
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -29,12 +27,6 @@ def csv_text(frame: "pd.DataFrame") -> str:
 def plot_text(text: object) -> str:
     """A label that Matplotlib draws as written, not as mathematics."""
     return str(text).replace("$", r"\$")
-
-
-def file_stem(text: object) -> str:
-    """A short name of ASCII letters, digits and hyphens, which cannot steer a path."""
-    plain = unicodedata.normalize("NFKD", str(text)).encode("ascii", "ignore").decode()
-    return re.sub(r"[^A-Za-z0-9]+", "-", plain).strip("-")[:60] or "unnamed"
 
 
 def cell_text(cell: object) -> str:
