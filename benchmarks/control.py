@@ -10,8 +10,8 @@ import numpy as np
 
 import jaxepi as je
 from jaxepi.control import paper_problem
-from jaxepi.control.posing import pose
-from jaxepi.control.rounds import solve_round
+from jaxepi.control.pose import pose
+from jaxepi.control.search.rounds import solve_round
 from jaxepi.optimize.quasi_newton import projected_lbfgs
 from jaxepi.report import style
 

@@ -37,7 +37,7 @@ def semarang():
 
 def same_problem(fits):
     """The data, coordinates, starts and bounds that jaxepi used."""
-    from jaxepi.fitting.blocks import prepared
+    from jaxepi.fitting.search.blocks import prepared
 
     study, which = fits._study, np.arange(len(fits))
     windows, ranges, starts = prepared(study, which, study.windows(which), 1, 0, {}, len(which))

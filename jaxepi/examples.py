@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .dynamics.ode import simulate
+from .dynamics.simulate import simulate
 from .models import SIR
 
 __all__ = ["boarding_school", "synthetic_city", "synthetic_waves"]

@@ -14,8 +14,8 @@ from ..core.equations import balance, flows_at, structure
 from ..core.errors import InputError
 from ..core.model import Model, require_model
 from ..core.state import State
-from ..core.trajectory import Trajectory
-from .layout import accumulators, new_infections, populations, without_infection
+from ..core.results.trajectory import Trajectory
+from .flow_graph import accumulators, new_infections, populations, without_infection
 from .reproduction import linearised, next_generation_radius, spectral_radius
 
 if TYPE_CHECKING:

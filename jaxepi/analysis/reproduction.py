@@ -16,10 +16,10 @@ from ..core.equations import balance, flows_at, initial_state, structure
 from ..core.errors import InputError, JaxepiWarning, SolveError, require_names
 from ..core.model import Model, require_model
 from ..core.state import State
-from .disease_free import Settling, settle
-from .disease_free import disease_free_state as disease_free_state
-from .layout import entry_owners, new_infections, susceptible, unit_population, without_infection
-from .matrices import solve
+from .steady_states.disease_free import Settling, settle
+from .steady_states.disease_free import disease_free_state as disease_free_state
+from .flow_graph import entry_owners, new_infections, susceptible, unit_population, without_infection
+from ..backend.linear_algebra import solve
 
 
 def r0(model: Model, disease_free: Mapping[str, Any] | None = None) -> Float[Array, ""]:

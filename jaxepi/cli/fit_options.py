@@ -86,7 +86,7 @@ class Estimating:
         import optax
 
         from ..core.parameters import declared
-        from ..fitting.varying import Varying
+        from ..estimation.varying import Varying
 
         require_names("optimizer", [self.optimizer], ("lm", "lbfgs", "adam"))
         others = {"lbfgs": optax.lbfgs, "adam": lambda: optax.adam(optax.exponential_decay(0.05, 1500, 0.3))}
@@ -138,7 +138,7 @@ class Running:
         """Join the other processes, if there are any, and return this one's number."""
         if not self.shared:
             return 0
-        from ..optimize.hosts import join_cluster
+        from ..backend.processes import join_cluster
 
         return join_cluster(self.coordinator, self.processes, self.process_id)
 

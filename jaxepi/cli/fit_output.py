@@ -5,10 +5,10 @@ import collections
 import numpy as np
 
 from ..core.errors import SolveError
-from ..fitting.results import Fits
+from ..fitting.fits import Fits
 from ..fitting.table import STATUSES
 from ..report import style
-from ..report.fits import plot_fit, plot_over_time, plot_parameter
+from ..report.fitting.fits import plot_fit, plot_over_time, plot_parameter
 from .output import Folder, print_table
 
 MOST_REGIONS = 9

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from ..core.model import Model
-    from ..core.observation import Series
+    from ..estimation.series import Series
 
 T = TypeVar("T")
 
@@ -66,7 +66,7 @@ def _value(text: str, flag: str) -> Any:
         return read_matrix(text).squeeze()
     if "@" not in text:
         return numbers(text, flag)
-    from ..core.schedules import Piecewise
+    from ..core.time.schedules import Piecewise
 
     pieces = [piece.partition("@") for piece in text.split(",")]
     return Piecewise([number(day or "0", flag) for *_, day in pieces], [number(v, flag) for v, *_ in pieces])
@@ -192,7 +192,7 @@ class Observing:
 
     def series(self) -> "dict[str, Series]":
         """The `observe` argument."""
-        from ..core.observation import Series
+        from ..estimation.series import Series
 
         columns = assignments(self.observe, "--observe", lambda text, _: text)
         effects: dict[str, dict[str, Any]] = {column: {} for column in columns.values()}

@@ -65,7 +65,7 @@ class Folder:
         return self.path / name
 
     def write(self, name: str, content: str | bytes) -> None:
-        from ..core.storage import atomic
+        from ..core.results.storage import atomic
 
         with atomic(self.file(name)) as partial:
             partial.write_bytes(content.encode() if isinstance(content, str) else content)

@@ -3,7 +3,7 @@
 from .papers import PAPER_PROBLEMS, paper_problem
 from .plan import Plan
 from .scenarios import Comparison, frontier, scenarios
-from .solve import optimal_control
+from .optimal_control import optimal_control
 
 __all__ = [
     "PAPER_PROBLEMS",

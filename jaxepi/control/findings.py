@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.text import cell_text
-from ..core.trajectory import group_label
+from ..core.results.trajectory import group_label
 from .limits import terms
 from .plan import Plan, total
 

@@ -15,7 +15,7 @@ from ..core.parameters import parameter
 from ..core.state import State
 from ..models import SEQIRD, SIQR, SIR
 from ..models.starts import USUAL_STARTS
-from .weighted import weighted_cost
+from .weighted_cost import weighted_cost
 
 
 class ClosedSIR(Model):

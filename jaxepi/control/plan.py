@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core import storage
+from ..core.results import storage
 from ..core.errors import InputError
 from ..core.state import State
-from ..core.trajectory import Trajectory, group_label
+from ..core.results.trajectory import Trajectory, group_label
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.devices import map_blocks
+from ..backend.devices import map_blocks
 from ..core.errors import InputError, JaxepiWarning, require_names, unknown_name
 from ..core.model import Model
 from .plan import Plan
-from .posing import Posed, finite_numbers, pose
+from .pose import Posed, finite_numbers, pose
 from .problem import unpacked
-from .search import search
-from .solve import as_plan, choose_method, optimal_control
+from .search.augmented_lagrangian import search
+from .optimal_control import as_plan, choose_method, optimal_control
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,7 @@ from .errors import InputError, require_names
 from .model import Flow, Model, flow_shapes, require_model
 from .parameters import schedules_of
 from .state import State
-from .tracing import by_shape, dependencies
+from ..backend.tracing import by_shape, dependencies
 
 
 @by_shape

@@ -11,7 +11,7 @@ import numpy as np
 
 from .arrays import as_floats, is_traced
 from .errors import InputError
-from .schedules import Function, Schedule, Tabulated
+from .time.schedules import Function, Schedule, Tabulated
 
 M = TypeVar("M", bound=eqx.Module)
 

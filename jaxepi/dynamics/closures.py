@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arrays import is_traced
 from ..core.model import Model
 from ..core.parameters import schedules_of, with_values
-from ..core.schedules import Function
+from ..core.time.schedules import Function
 
 
 def with_closures_as_leaves(model: Model) -> Model:

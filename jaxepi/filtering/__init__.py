@@ -1,5 +1,20 @@
-"""Kalman filters, forecasts and backtests. The public names are listed in `__init__.pyi`."""
+"""Kalman filters, and tracking an outbreak with them."""
 
-import lazy_loader
+from ..core.aliases import moved_names
+from .errors import error_measures
+from .kalman_filter import Filtered, LearnedNoise, kalman_filter, kalman_smoother, learn_noise
+from .noise_study import noise_study
+from .tracking.track import Tracking, track
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [
+    "Filtered",
+    "LearnedNoise",
+    "Tracking",
+    "error_measures",
+    "kalman_filter",
+    "kalman_smoother",
+    "learn_noise",
+    "noise_study",
+    "track",
+]
+__getattr__ = moved_names(__name__, __all__)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..dynamics.memory import Memory
+from ..dynamics.fractional.memory import Memory
 
 Vector = Float[Array, " state"]
 Matrix = Float[Array, "state state"]

@@ -1,5 +1,10 @@
-"""Fitting a model to many windows of data, and saying what the fits determine."""
+"""Fits of many windows at once, and what they determine."""
 
-import lazy_loader
+from ..estimation.network import Network
+from ..estimation.varying import Varying
+from .average_rates import average_rates
+from .fit import fit
+from .fits import Fits, WindowFit
+from .surrogate import Surrogate, train_surrogate
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = ["Fits", "Network", "Surrogate", "Varying", "WindowFit", "average_rates", "fit", "train_surrogate"]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .identifiability import Structure
-from .quantities import NUMBERS
+from .uncertainty.identifiability import Structure
+from .uncertainty.quantities import NUMBERS
 
 _TITLES = {"r0": "R0", "r_effective": "The effective reproduction number at the start"}
 _MOST_NAMES = 8

@@ -9,11 +9,11 @@ import numpy as np
 from ..core.arrays import as_floats
 from ..core.errors import InputError, require_names
 from ..core.model import Model, require_model
-from ..core.observation import Series, as_series
+from ..estimation.series import Series, as_series
 from ..core.parameters import as_bounds, declared, schedules_of
-from .losses import LOSSES
-from .network import Network
-from .varying import Varying
+from ..estimation.likelihoods import LOSSES
+from ..estimation.network import Network
+from ..estimation.varying import Varying
 
 REST = "rest"
 Bounds = tuple[float, float]

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from .. import models
-from ..core import storage
+from ..core.results import storage
 from ..core.errors import InputError
 from ..core.model import Model, require_model
 from ..core.parameters import declared, with_values
-from ..core.schedules import Piecewise, Schedule, Spline, Tabulated
+from ..core.time.schedules import Piecewise, Schedule, Spline, Tabulated
 from ..data.panel import Panel
-from .blocks import Arrays, blank
-from .checkpoints import data_digest
+from .search.blocks import Arrays, blank
+from .search.identity import data_digest
 from .request import Request
 from .study import Study
 

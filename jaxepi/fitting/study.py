@@ -11,12 +11,12 @@ import numpy as np
 from ..core.equations import initial_state
 from ..core.errors import InputError
 from ..core.model import Model
-from ..core.observation import signals_for
+from ..estimation.series import signals_for
 from ..data.panel import Panel
-from .losses import LOSSES, SCALE_SHARE
-from .problem import Problem, Window
+from ..estimation.likelihoods import LOSSES, SCALE_SHARE
+from .objective import Problem, Window
 from .request import REST, Request
-from .unknowns import Influence, choose_unknowns, influence
+from .choose_unknowns import Influence, choose_unknowns, influence
 
 MOST_UNKNOWNS = 1000
 

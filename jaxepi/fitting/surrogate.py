@@ -15,10 +15,10 @@ from jaxtyping import Array, ArrayLike, Float
 from ..core.arrays import require_count
 from ..core.errors import InputError, require_names
 from ..core.state import State
-from ..dynamics.ode import simulate
+from ..dynamics.simulate import simulate
 from ..optimize.loop import Evaluation, Search, minimise
-from .results import WindowFit
-from .solve import MARQUARDT
+from .fits import WindowFit
+from .search.solve import MARQUARDT
 
 PARTS = ("training", "validation", "test")
 HELD_OUT = 0.15

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.parameters import declared, schedules_of
-from .blocks import Arrays
-from .identifiability import Structure
-from .quantities import NUMBERS, column_name, estimated, labels
-from .slopes import Fitted, over_fitted
+from .search.blocks import Arrays
+from .uncertainty.identifiability import Structure
+from .uncertainty.quantities import NUMBERS, column_name, estimated, labels
+from .uncertainty.linearisation import Fitted, over_fitted
 from .study import Study
-from .uncertainty import Local
+from .uncertainty.covariance import Local
 
 STATUSES = {
     "converged": "the search converged",

@@ -12,11 +12,11 @@ from . import style
 
 if TYPE_CHECKING:
     from ..analysis.effective import Reproduction
-    from ..analysis.maps import ParameterMap
-    from ..analysis.sampling import Correlations
-    from ..analysis.scenarios import Scenarios
-    from ..analysis.sensitivity import Indices
-    from ..analysis.steady import Equilibria
+    from ..analysis.sensitivity.parameter_map import ParameterMap
+    from ..analysis.sensitivity.prcc import Correlations
+    from ..analysis.sensitivity.scenario_table import Scenarios
+    from ..analysis.sensitivity.indices import Indices
+    from ..analysis.steady_states.equilibria import Equilibria
 
 MOST_BARS = 20
 

@@ -15,7 +15,7 @@ from ..control.limits import terms
 from ..control.plan import total
 from ..core.errors import InputError, require_names
 from ..core.text import plot_text
-from ..core.trajectory import Trajectory, group_label
+from ..core.results.trajectory import Trajectory, group_label
 from . import style
 
 

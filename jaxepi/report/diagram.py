@@ -12,7 +12,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
-from ..analysis.layout import infectious_sources, populations, probe_state
+from ..analysis.flow_graph import infectious_sources, populations, probe_state
 from ..core.equations import initial_state, structure
 from ..core.model import Model, require_model
 from ..core.text import plot_text

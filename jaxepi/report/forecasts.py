@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..core.errors import require_names
-from ..filtering.forecasts import EVERYWHERE, Backtest, Forecast
-from ..filtering.scores import LEVELS, covered, level_index
+from ..forecasting.forecast import EVERYWHERE, Backtest, Forecast
+from ..forecasting.scores import LEVELS, covered, level_index
 from . import style
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..core.errors import require_names
-from ..filtering.tracking import Tracking
+from ..filtering.tracking.track import Tracking
 from . import style
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.analysis.layout import probe_state
+from jaxepi.analysis.flow_graph import probe_state
 from jaxepi.core.equations import structure
 from jaxepi.report.diagram import diagram_size, plot_flows
 from jaxepi.report.style import panels

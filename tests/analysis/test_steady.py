@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import jaxepi as je
 from jaxepi.analysis import check_lyapunov
-from jaxepi.analysis.stability import routh_hurwitz
+from jaxepi.analysis.steady_states.stability import routh_hurwitz
 from jaxepi.models import SEQIRD, SIQR, SIR
 
 

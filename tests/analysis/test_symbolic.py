@@ -6,7 +6,7 @@ import sympy
 
 import jaxepi as je
 from jaxepi.analysis import equations_latex, r0_formula
-from jaxepi.analysis.translate import symbolic_rates
+from jaxepi.analysis.symbolic.translate import symbolic_rates
 from jaxepi.models import SEQIRD, SIQR, SIR, AgeSEIR
 
 

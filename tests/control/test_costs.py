@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.control import PAPER_PROBLEMS, paper_problem, rounds
+from jaxepi.control.search import rounds
+from jaxepi.control import PAPER_PROBLEMS, paper_problem
 from jaxepi.control.costs import record
-from jaxepi.control.posing import pose
+from jaxepi.control.pose import pose
 
 WEIGHT = 1.0
 

@@ -7,8 +7,8 @@ import scipy.integrate
 
 import jaxepi as je
 from jaxepi.control import paper_problem
-from jaxepi.control.posing import pose
-from jaxepi.control.sweep import hamiltonian
+from jaxepi.control.pose import pose
+from jaxepi.control.search.sweep import hamiltonian
 
 OPTIMA = [
     ("semarang", "vaccination distancing", 64.73260, 78.11807),

@@ -9,8 +9,8 @@ import pytest
 import jaxepi as je
 from jaxepi.control.limits import Prices
 from jaxepi.control.papers import ClosedSIR
-from jaxepi.control.posing import pose
-from jaxepi.control.rounds import solve_round
+from jaxepi.control.pose import pose
+from jaxepi.control.search.rounds import solve_round
 from jaxepi.optimize.quasi_newton import projected_lbfgs
 
 both = pytest.mark.parametrize("method", ["gradient", "sweep"])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.core import storage
+from jaxepi.core.results import storage
 
 
 def test_a_file_is_not_overwritten_unasked(tmp_path):

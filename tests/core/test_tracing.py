@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.core.compiling import compiled, single_kernel
+from jaxepi.backend.compiling import compiled, single_kernel
 from jaxepi.core.equations import vector_field
-from jaxepi.core.tracing import by_rows, dependencies, specialised
+from jaxepi.backend.tracing import by_rows, dependencies, specialised
 
 
 def awkward(p):

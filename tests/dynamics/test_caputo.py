@@ -5,7 +5,7 @@ import pytest
 from scipy.special import gamma
 
 from jaxepi.dynamics import solve_caputo
-from jaxepi.dynamics.memory import l1_memory
+from jaxepi.dynamics.fractional.memory import l1_memory
 
 ORDERS = np.array([0.3, 0.5, 0.8, 1.0])
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxepi.filtering import weighted_interval_score
-from jaxepi.filtering.reports import weekday_factors
-from jaxepi.filtering.scores import LEVELS, baseline
+from jaxepi.filtering.tracking.reports import weekday_factors
+from jaxepi.forecasting.scores import LEVELS, baseline
 
 
 @given(st.lists(st.floats(0, 1e6), min_size=23, max_size=23), st.floats(0, 1e6))

@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 import jaxepi as je
-from jaxepi.filtering.ensemble import bank_forecasts
+from jaxepi.forecasting.ensemble import bank_forecasts
 from jaxepi.filtering.kalman import Gaussian, expect
-from jaxepi.filtering.noise import Noise, candidates
-from jaxepi.filtering.outbreak import Steps
-from jaxepi.filtering.priors import Prior
+from jaxepi.filtering.tracking.settings import Noise, candidates
+from jaxepi.filtering.tracking.log_scale_filter import Steps
+from jaxepi.filtering.tracking.starting_states import Prior
 
 DAYS, PEOPLE = np.arange(100), 1e6
 

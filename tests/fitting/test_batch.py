@@ -8,9 +8,9 @@ import pytest
 from scipy.integrate import odeint
 
 import jaxepi as je
-from jaxepi.core.devices import local_devices
-from jaxepi.fitting.blocks import prepared
-from jaxepi.fitting.solve import fit_kernel
+from jaxepi.backend.devices import local_devices
+from jaxepi.fitting.search.blocks import prepared
+from jaxepi.fitting.search.solve import fit_kernel
 
 SIR = je.models.SIR(fatality=0)
 SCHOOL = je.examples.boarding_school()

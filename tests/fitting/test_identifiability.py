@@ -5,7 +5,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi.core.errors import InputError
-from jaxepi.fitting import slopes
+from jaxepi.fitting.uncertainty import linearisation as slopes
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.core.errors.JaxepiWarning")
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]

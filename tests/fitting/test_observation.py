@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jaxepi as je
-from jaxepi.fitting.losses import LOSSES
+from jaxepi.estimation.likelihoods import LOSSES
 
 SIR, PEOPLE = je.models.SIR(fatality=0), 1e5
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")

@@ -4,9 +4,9 @@ import pytest
 
 import jaxepi as je
 from jaxepi.dynamics import Paths, SpatialTrajectory
-from jaxepi.report.groups import plot_groups
-from jaxepi.report.spatial import plot_growth_rates, plot_map, plot_space_time, plot_surface
-from jaxepi.report.stochastic import plot_extinction, plot_paths
+from jaxepi.report.simulation.groups import plot_groups
+from jaxepi.report.simulation.spatial import plot_growth_rates, plot_map, plot_space_time, plot_surface
+from jaxepi.report.simulation.stochastic import plot_extinction, plot_paths
 
 TIMES, NO_FLOWS = np.arange(3.0), je.State({}, "flow")
 VALUES = np.random.default_rng(0).poisson(0.7, (41, 3, 2)).astype(float)

@@ -1,0 +1,1 @@
+"""How outcomes respond to parameters."""

@@ -1,0 +1,1 @@
+"""Compiling, batching, devices and small linear algebra. Nothing here knows of epidemics."""

@@ -1,0 +1,1 @@
+"""What every result shares, trajectories, and stored files."""

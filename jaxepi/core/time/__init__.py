@@ -1,0 +1,1 @@
+"""Dates, schedules, and the clock that ties a model's `t` to the calendar."""

@@ -1,0 +1,1 @@
+"""Caputo derivatives of fractional order."""

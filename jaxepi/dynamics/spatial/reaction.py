@@ -1,0 +1,136 @@
+"""Steps of a reaction-diffusion system, and the scan over them. Each step says whether it was safe."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...core.equations import vector_field
+from ...core.model import Model
+from ...core.parameters import declared, with_values
+from ...core.state import State
+from .diffusion import diffuse, diffuse_implicitly
+from .grid import Grid
+from ..solvers import advance
+
+Exchange = Mapping[str, list[Array]]
+# From the time, the step's length and the state, to the next state and whether it can be trusted.
+Step = Callable[[Any, Any, State], tuple[State, Bool[Array, ""]]]
+
+
+def varies(value: Any, grid: Grid) -> bool:
+    """Whether an array holds a value for each cell: its first axes are the grid's."""
+    return jnp.shape(value)[: len(grid.shape)] == grid.shape
+
+
+def in_each_cell(
+    function: Callable[[Model, Any, State], Any], model: Model, grid: Grid, t: Any, x: State
+) -> Any:
+    """`function(model, t, x)` for each cell's own parameters and state. A model never sees the grid."""
+    now = model.at(t)
+    local = {name: getattr(now, name) for name in declared(now) if varies(getattr(now, name), grid)}
+
+    def in_cell(values: dict[str, Array], x: State) -> Any:
+        return function(with_values(now, values), t, x)
+
+    return functools.reduce(lambda mapped, _: jax.vmap(mapped), grid.shape, in_cell)(local, x)
+
+
+def strang_step(
+    model: Model, grid: Grid, exchange: Exchange, passes: Mapping[str, Any], reversible: bool
+) -> Step:
+    """Half a step of diffusion, a step of the flows by RK4, and another half of diffusion: second order."""
+
+    def spread(x: State, span: Any) -> State:
+        moved = {name: diffuse(x[name], exchange[name], span, passes[name], reversible) for name in exchange}
+        return State({**x, **moved})
+
+    def step(t: Any, span: Any, x: State) -> tuple[State, Bool[Array, ""]]:
+        x = advance(functools.partial(in_each_cell, vector_field, model, grid), t, spread(x, span / 2), span)
+        kept = in_each_cell(functools.partial(_kept, span), model, grid, t + span / 2, x)
+        return spread(x, span / 2), _none_negative(kept)
+
+    return step
+
+
+def _kept(span: Any, model: Model, t: Any, x: State) -> State:
+    """Who would stay in each compartment for `span` days at the present rates.
+
+    While this is not negative, the step is well inside RK4's region of stability.
+    """
+    flows = model.flows(t, x).values()
+    return State({name: x[name] - span * sum(f.rate for f in flows if f.source == name) for name in x})
+
+
+def implicit_step(model: Model, grid: Grid, exchange: Exchange) -> Step:
+    """Backward Euler for each compartment with the others lagged, as in Ghani et al. (2024): first order.
+
+    The part of a compartment's change that is proportional to itself joins the diagonal. While that stays
+    positive the matrix is an M-matrix, whose inverse keeps people positive.
+    """
+
+    def step(t: Any, span: Any, x: State) -> tuple[State, Bool[Array, ""]]:
+        slopes, growths = in_each_cell(_own_growth, model, grid, t + span / 2, x)
+        new, safe = {}, jnp.array(True)
+        for name, u in x.items():
+            diagonal, known = 1 - span * growths[name], u + span * (slopes[name] - growths[name] * u)
+            if name in exchange:
+                new[name] = diffuse_implicitly(known, exchange[name], span, diagonal)
+            else:
+                new[name] = known / diagonal
+            safe &= jnp.all(diagonal > 0)
+        return State(new), safe & _none_negative(State(new))
+
+    return step
+
+
+def _own_growth(model: Model, t: Any, x: State) -> tuple[State, State]:
+    """The vector field, and the diagonal of its Jacobian."""
+
+    def own(name: str) -> Array:
+        block = jax.jacfwd(lambda u: vector_field(model, t, State({**x, name: u}))[name])(x[name])
+        return jnp.diagonal(block.reshape(x[name].size, -1)).reshape(x[name].shape)
+
+    return vector_field(model, t, x), State({name: own(name) for name in x})
+
+
+def _none_negative(x: State) -> Bool[Array, ""]:
+    """Whether every value is finite and, give or take rounding, not negative."""
+    total = sum(jnp.sum(jnp.abs(u)) for u in x.values())
+    deficit = sum(jnp.sum(jnp.abs(u) - u) for u in x.values())
+    return jnp.isfinite(total) & (deficit <= 100 * jnp.finfo(jnp.result_type(float)).eps * total)
+
+
+def run_steps(
+    step: Step,
+    x: State,
+    starts: Float[Array, " runs"],
+    spans: Float[Array, " runs"],
+    slots: Array,
+    every: int,
+    saves: int,
+) -> tuple[State, Bool[Array, ""]]:
+    """Take runs of `every` steps, from `starts` and each step `spans` long, and save each run's end.
+
+    A run writes to its slot among `saves` states, of which the first is `x`. A later run may overwrite it.
+    """
+
+    # Reverse mode keeps one state for each run, and works out the rest again.
+    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    def run(x: State, start: Any, span: Any) -> tuple[State, Array]:
+        one = jax.checkpoint(lambda x, index: step(start + index * span, span, x))  # pyright: ignore[reportPrivateImportUsage]
+        x, safe = jax.lax.scan(one, x, jnp.arange(every))
+        return x, safe.all()
+
+    def save(carry: tuple[State, State], given: tuple[Any, Any, Any]) -> tuple[tuple[State, State], Array]:
+        (x, saved), (start, span, slot) = carry, given
+        x, safe = run(x, start, span)
+        saved = jax.tree.map(lambda all, u: jax.lax.dynamic_update_index_in_dim(all, u, slot, 0), saved, x)
+        return (x, saved), safe
+
+    saved = jax.tree.map(lambda u: jnp.broadcast_to(u, (saves, *u.shape)), x)
+    (_, saved), safe = jax.lax.scan(save, (x, saved), (starts, spans, slots))
+    return saved, safe.all()

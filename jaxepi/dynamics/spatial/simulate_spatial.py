@@ -1,0 +1,293 @@
+"""The model in space: its flows act in every cell of a grid, and its compartments diffuse between cells."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ...core.arrays import as_floats, is_traced, require_count, require_positive
+from ...backend.compiling import compiled, single_kernel
+from ...core.equations import initial_state, vector_field
+from ...core.errors import InputError, SolveError, require_names
+from ...core.model import Model, require_model
+from ...core.parameters import declared, schedules_of, with_values
+from ...core.state import State
+from ..closures import with_closures_as_leaves
+from .diffusion import MOST_TRACED_PASSES, conductances, passes_needed
+from .grid import Grid, SpatialTrajectory
+from ..limits import fixed_times, require_memory, step_counts
+from .reaction import implicit_step, in_each_cell, run_steps, strang_step, varies
+
+# An unsafe step is divided by each of these in turn before the solve is given up.
+_REDUCTIONS = (1, 2, 4, 16, 64)
+
+
+def simulate_spatial(
+    model: Model,
+    initial: Mapping[str, Any],
+    times: Any,
+    *,
+    grid: Grid,
+    diffusivity: Any,
+    step: float = 0.1,
+    method: Literal["strang", "implicit"] = "strang",
+    max_steps: int = 10_000_000,
+) -> SpatialTrajectory:
+    """Solve the reaction-diffusion system. This works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+    A start, a parameter, a schedule's value or a diffusivity varies in space if its first axes have the
+    grid's shape. Any groups come after those axes.
+
+    Args:
+        model: The model, whose flows act within each cell.
+        initial: The densities at `times[0]`. A compartment left out is 0.
+        times: The increasing times, in days, at which to report. They cannot be traced.
+        grid: The line or rectangle, with zero flux at its boundary.
+        diffusivity: In length squared a day, by compartment, such as `{"I": 0.01}`. A compartment left out
+            stays where it is. One number serves for all.
+        step: The longest step, in days, cut to land on `times` and on schedules' jumps. If it is unstable or
+            breaks positivity it is reduced, except under a transformation, where the solve fails.
+        method: `"strang"` is second order in time and space, and diffuses in as many explicit passes as keep
+            it positive. `"implicit"` is first order in time, at a cost that is the same for any diffusivity.
+        max_steps: A request for more steps, or more passes of diffusion, than this is refused.
+    """
+    require_model(model)
+    if not isinstance(grid, Grid):
+        raise InputError(f"grid must be a Grid such as Grid(shape=(64,), length=(1.0,)), not {grid!r}.")
+    require_names("method", [method], ("strang", "implicit"), "simulate_spatial")
+    times, step = fixed_times(times), require_positive(step, "step")
+    max_steps = require_count(max_steps, "max_steps")
+    x, cell = _start(model, initial, grid, times)
+    diffusivity = _diffusivities(diffusivity, cell, grid)
+
+    jumps = [np.asarray(each) for each in _jumps(model) if not is_traced(each)]
+    stops = np.unique(np.concatenate([times, *jumps]).clip(times[0], times[-1]))
+    gaps = np.diff(stops)
+    if step_counts(gaps, step).sum() > max_steps:
+        raise InputError(
+            f"A step of {step:g} over {gaps.sum():g} days makes more than max_steps ({max_steps:,}) steps. "
+            "Lengthen the step, or raise max_steps."
+        )
+    if method == "strang":
+        _require_few_passes(diffusivity, grid, gaps.sum(), max_steps)
+
+    model = with_closures_as_leaves(model)
+    traced, longest = is_traced((x, diffusivity, model)), step
+    for reduction in _REDUCTIONS:
+        counts = reduction * step_counts(gaps, step).astype(int)
+        if counts.sum() > max_steps:
+            break
+        longest = float(np.max(gaps / counts, initial=0))
+        passes = {name: _passes(each, grid, longest, traced) for name, each in diffusivity.items()}
+        plan, every = _runs(stops, counts, times)
+        result = _simulate(
+            model, x, times, grid, diffusivity, passes if method == "strang" else None, plan, every, traced
+        )
+        if is_traced(result.ok) or result.ok:
+            return result
+        if not _starts_finite(model, x, times[0], grid):
+            raise SolveError(
+                f"The rates of {type(model).__name__} are infinite or NaN at the start. If they divide by "
+                "the population, give every cell some people."
+            )
+    raise SolveError(
+        f"The spatial solve of {type(model).__name__} was unstable, negative or NaN even at a step of "
+        f"{longest:.3g}. Check the rates, or give a shorter step."
+    )
+
+
+def growth_rates(
+    model: Model, state: Mapping[str, Any], wavenumbers: Any, *, diffusivity: Any
+) -> Float[Array, "..."]:
+    """How fast a small ripple `cos(k x)` on a uniform equilibrium grows a day, for each wavenumber `k`.
+
+    This is the largest real part among the eigenvalues of `J - k² D`. A rate that is negative at `k = 0` and
+    positive elsewhere is a Turing instability.
+
+    Args:
+        model: The model. Its schedules are read at time 0.
+        state: The equilibrium, such as `equilibria(model).endemic.state`.
+        wavenumbers: The values of `k`. A line of length `L` has the modes `k = n π / L`. For a rectangle,
+            `k²` is the sum of the squares along its two axes.
+        diffusivity: As in `simulate_spatial`, but uniform in space.
+    """
+    x = initial_state(model, state)
+    return _growth_rates(
+        model, x, as_floats(wavenumbers, "wavenumbers"), _diffusivities(diffusivity, x, None)
+    )
+
+
+@compiled
+def _growth_rates(model: Model, x: State, wavenumbers: Array, diffusivity: dict[str, Array]) -> Array:
+    flat, unflatten = ravel_pytree(x)
+    jacobian = jax.jacfwd(lambda y: ravel_pytree(vector_field(model, jnp.zeros(()), unflatten(y)))[0])(flat)
+    spread = ravel_pytree([jnp.broadcast_to(diffusivity.get(name, 0.0), x[name].shape) for name in x])[0]
+    return jnp.linalg.eigvals(jacobian - wavenumbers[..., None, None] ** 2 * jnp.diag(spread)).real.max(-1)
+
+
+def _runs(stops: np.ndarray, counts: np.ndarray, times: np.ndarray) -> tuple[tuple[Any, Any, Any], int]:
+    """The arguments of `run_steps` for so many steps between each stop and the next."""
+    every = max(each for each in range(1, 33) if np.gcd.reduce(counts) % each == 0)
+    runs = counts // every
+    interval = np.repeat(np.arange(len(runs)), runs)
+    within = np.arange(len(interval)) - (np.cumsum(runs) - runs)[interval]
+    spans = (np.diff(stops) / counts)[interval]
+    return (stops[interval] + within * every * spans, spans, times.searchsorted(stops[interval + 1])), every
+
+
+def _passes(diffusivity: Any, grid: Grid, step: float, traced: bool) -> Any:
+    """The passes for half a step of diffusion, or `None` if only the compiled program can know."""
+    if is_traced(diffusivity):
+        return None
+    count = max(float(np.ceil(passes_needed(np.max(diffusivity), grid, step / 2))), 1)
+    # An int is cheapest to differentiate through, but an array can change without compiling again.
+    return int(count) if traced else np.int32(min(count, 2**31 - 2))
+
+
+def _jumps(model: Model) -> list[Array]:
+    # Constant schedules stay concrete inside `jit`, so that steps still land on their jumps.
+    with jax.ensure_compile_time_eval():
+        return [each.jumps for each in schedules_of(model).values()]
+
+
+def _start(model: Model, initial: Any, grid: Grid, times: np.ndarray) -> tuple[State, State]:
+    """The start, with each compartment uniform or varying as given, and the state of one cell."""
+    if not isinstance(initial, Mapping):
+        raise InputError(f'The initial state must be a dict such as {{"S": 990, "I": 10}}, not {initial!r}.')
+    given = {name: as_floats(value, f"The initial {name}") for name, value in initial.items()}
+    values = jax.eval_shape(
+        lambda: {name: getattr(model.at(jnp.zeros(())), name) for name in declared(model)}
+    )
+
+    def one_cell(value: Any) -> Any:
+        if not varies(value, grid):
+            return value
+        if is_traced(value):
+            return value[(0,) * len(grid.shape)]
+        # The lowest of each group stands for all cells, so that a negative anywhere is refused.
+        return np.asarray(value).min(axis=tuple(range(len(grid.shape))))
+
+    local = {
+        name: np.ones(each.shape[len(grid.shape) :]) for name, each in values.items() if varies(each, grid)
+    }
+    try:
+        cell = initial_state(
+            with_values(model, local), {name: one_cell(each) for name, each in given.items()}
+        )
+    except InputError as error:
+        if "shape" not in str(error):
+            raise
+        raise InputError(f"{error} An array varies in space if its shape starts with {grid.shape}.") from None
+    # Unless a parameter speaks of groups, a start of another shape is far more likely meant for the grid.
+    if not any(each.shape for each in (values | local).values()):
+        for name, value in given.items():
+            if value.shape and not varies(value, grid):
+                raise InputError(
+                    f"The initial {name} has shape {value.shape}, but the grid has shape {grid.shape}. Give "
+                    "one number, or an array whose first axes are the grid's."
+                )
+    groups = {people.shape for people in cell.values()}
+    if grid.shape in groups:
+        raise InputError(
+            f"The grid and the groups both have shape {grid.shape}, so an array of that shape could mean "
+            "either. Change the number of cells."
+        )
+    require_memory(
+        math.prod(grid.shape) * sum(people.size for people in cell.values()) * (len(times) + 4),
+        f"A grid of {math.prod(grid.shape):,} cells at {len(times):,} times",
+        "Use a coarser grid or fewer times.",
+    )
+    for name, people in cell.items():
+        if people.shape and name in given and given[name].shape == grid.shape:
+            raise InputError(
+                f"The initial {name} needs a number for each group: the shape {grid.shape + people.shape}."
+            )
+    varying = {name: value for name, value in given.items() if varies(value, grid)}
+    return State({**cell, **varying}), cell
+
+
+def _diffusivities(given: Any, cell: State, grid: Grid | None) -> dict[str, Array]:
+    """The diffusivities of the compartments that move, each shaped to broadcast against its densities."""
+    given = given if isinstance(given, Mapping) else dict.fromkeys(cell, given)
+    require_names("compartment", given, cell, "diffusivity")
+    space, found = grid.shape if grid else (), {}
+    for name, value in given.items():
+        value, groups = as_floats(value, f"The diffusivity of {name}"), cell[name].shape
+        shapes = {
+            space: space + (1,) * len(groups),
+            groups: (1,) * len(space) + groups,
+            space + groups: space + groups,
+            (): (),
+        }
+        if value.shape not in shapes:
+            raise InputError(
+                f"The diffusivity of {name} has shape {value.shape}. Give it the shape "
+                f"{' or '.join(map(str, sorted(shapes)))}."
+            )
+        if is_traced(value):
+            found[name] = value.reshape(shapes[value.shape])
+            continue
+        numbers = np.asarray(value)
+        if (numbers < 0).any():
+            raise InputError(f"The diffusivity of {name} is negative ({numbers.min():g}). Use 0 or more.")
+        if numbers.any():
+            found[name] = numbers.reshape(shapes[value.shape])
+    return found
+
+
+def _require_few_passes(diffusivity: dict[str, Array], grid: Grid, days: float, max_steps: int) -> None:
+    for name, value in diffusivity.items():
+        passes = 0 if is_traced(value) else passes_needed(np.max(value), grid, days)
+        if passes > max_steps:
+            raise InputError(
+                f"Diffusing {name} stably on so fine a grid takes {passes:.3g} passes, more than max_steps "
+                f'({max_steps:,}). Use the method "implicit" or a coarser grid.'
+            )
+
+
+def _on_grid(x: State, grid: Grid) -> State:
+    return jax.tree.map(lambda u: u if varies(u, grid) else jnp.broadcast_to(u, grid.shape + u.shape), x)
+
+
+@compiled
+def _starts_finite(model: Model, x: State, t: Any, grid: Grid) -> Array:
+    return jnp.isfinite(ravel_pytree(in_each_cell(vector_field, model, grid, t, _on_grid(x, grid)))[0]).all()
+
+
+@functools.partial(compiled, large=True)
+def _simulate(
+    model: Model,
+    x: State,
+    times: Any,
+    grid: Grid,
+    diffusivity: dict[str, Array],
+    passes: dict[str, Any] | None,
+    plan: tuple[Any, Any, Any],
+    every: int,
+    traced: bool,
+) -> SpatialTrajectory:
+    """The solve by Strang splitting, or without `passes` by the implicit scheme."""
+    longest, valid = jnp.max(plan[1], initial=0), jnp.array(True)
+    for name, value in diffusivity.items():
+        valid &= jnp.all(value >= 0)
+        if passes is not None and passes[name] is None:
+            needed = jax.lax.stop_gradient(passes_needed(jnp.max(value), grid, longest / 2))
+            valid &= needed <= MOST_TRACED_PASSES - 1
+            passes = passes | {name: jnp.where(valid, jnp.maximum(jnp.ceil(needed), 1), 1).astype(int)}
+    exchange = {name: conductances(value, grid) for name, value in diffusivity.items()}
+    x = _on_grid(x, grid)
+    if passes is not None:
+        states, safe = single_kernel(run_steps)(
+            strang_step(model, grid, exchange, passes, traced), x, *plan, every, len(times)
+        )
+    else:
+        states, safe = run_steps(implicit_step(model, grid, exchange), x, *plan, every, len(times))
+    ok = valid & safe
+    states = jax.tree.map(lambda u: u * jnp.where(ok, 1, jnp.nan), states)
+    return SpatialTrajectory(times, states, grid, longest, ok)

@@ -1,0 +1,128 @@
+"""The Markov chain's march through time, which Gillespie's method and tau-leaping share.
+
+Paths go in blocks, side by side along the last axis of every array, so that one vector instruction serves
+several. Time is cut into windows, in each of which the rates depend on the state alone. Waiting times have no
+memory, so a path that stops at a window's end and draws afresh is still exact.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ...core.equations import balance
+from ...core.model import Flow, Model
+from ...core.state import State
+
+# Measured: narrower blocks are not vectorised, and wider ones only wait longer for their slowest path.
+LANES = 64
+
+
+class Block(NamedTuple):
+    """Some paths as they go.
+
+    Attributes:
+        t: How far each has come. It is NaN once a path has met a rate that is negative or not finite.
+        x: Their compartments.
+        counts: How often each flow has happened.
+        spare: How many more events or leaps each may take. It is negative once a path has asked for too many.
+    """
+
+    t: Float[Array, " lanes"]
+    x: State
+    counts: State
+    spare: Float[Array, " lanes"]
+
+    def going(self, end: Any) -> Bool[Array, " lanes"]:
+        """Which paths have yet to reach `end`, and still can."""
+        return (self.t < end) & (self.spare >= 0)
+
+
+# The flows of a block's state, within one window.
+Rates = Callable[[State], dict[str, Flow]]
+# Takes the paths that are still going some way towards the window's end.
+Move = Callable[[Rates, Block, Any, PRNGKeyArray], Block]
+
+
+def march(
+    move: Move,
+    model: Model,
+    x: State,
+    times: Float[Array, " times"],
+    jumps: Float[Array, " jumps"],
+    step: Any,
+    allowance: Any,
+    key: PRNGKeyArray,
+) -> tuple[State, State, Bool[Array, " lanes"], Bool[Array, " lanes"]]:
+    """One block's compartments and flow counts at `times`, and which paths were in their allowance and sound.
+
+    Windows end at `times` and `jumps`, and last at most `step`. A path is NaN from where it failed.
+    """
+
+    def window(carry: tuple[Any, Block, Any], target: Any) -> tuple[Any, Block, Any]:
+        start, block, key = carry
+        stop = jnp.minimum(target, jnp.min(jumps, where=jumps > start, initial=jnp.inf))
+        end = start + step
+        end = jnp.where((end + 1e-6 * step >= stop) | (end <= start), stop, end)
+        rates = _rates_at(model, (start + end) / 2)
+
+        def onward(carry: tuple[Block, Any]) -> tuple[Block, Any]:
+            key, draw = jax.random.split(carry[1])
+            return move(rates, carry[0], end, draw), key
+
+        return end, *jax.lax.while_loop(lambda carry: carry[0].going(end).any(), onward, (block, key))
+
+    def interval(carry: tuple[Any, Block, Any], target: Any) -> tuple[Any, tuple[State, State]]:
+        carry = jax.lax.while_loop(lambda now: now[0] < target, lambda now: window(now, target), carry)
+        block = carry[1]
+        known = (block.spare >= 0) & ~jnp.isnan(block.t)
+        return carry, jax.tree.map(lambda value: jnp.where(known, value, jnp.nan), (block.x, block.counts))
+
+    x = jax.tree.map(lambda value: jnp.repeat(value[..., None], LANES, axis=-1), x)
+    counts = State(
+        {name: jnp.zeros_like(f.rate) for name, f in _rates_at(model, times[0])(x).items()}, "flow"
+    )
+    first = Block(jnp.full(LANES, times[0]), x, counts, jnp.full(LANES, allowance))
+    (_, last, _), (states, flows) = jax.lax.scan(interval, (times[0], first, key), times)
+    return states, flows, last.spare >= 0, ~jnp.isnan(last.t)
+
+
+def _rates_at(model: Model, t: Any) -> Rates:
+    frozen, order = model.at(t), []
+
+    def of_path(x: State) -> list[Flow]:
+        flows = frozen.flows(t, x)
+        order[:] = flows  # JAX would sort the names of a dict.
+        found = []
+        for flow in flows.values():
+            rate = jnp.asarray(flow.rate, dtype=float)
+            # Nobody leaves an empty compartment, whatever the rate says: it may be a constant, or 0 / 0.
+            rate = rate if flow.source is None else jnp.where(x[flow.source] > 0, rate, 0)
+            found.append(Flow(flow.source, flow.target, rate))
+        return found
+
+    def of_block(x: State) -> dict[str, Flow]:
+        flows = jax.vmap(of_path, in_axes=-1, out_axes=-1)(x)
+        return dict(zip(order, flows, strict=True))
+
+    return of_block
+
+
+def rows(value: Array) -> Float[Array, "groups lanes"]:
+    """An array of a block with its groups, if any, along one axis."""
+    return value.reshape(-1, LANES)
+
+
+def is_sound(flows: dict[str, Flow]) -> Bool[Array, " lanes"]:
+    """Whether each path's rates are all finite and not negative."""
+    # Zero for a good rate, and positive or NaN for any other. This vectorises better than comparisons.
+    return jnp.equal(sum(rows(jnp.abs(flow.rate) - flow.rate).sum(0) for flow in flows.values()), 0)
+
+
+def after_events(block: Block, flows: dict[str, Flow], events: dict[str, Array]) -> Block:
+    """The block once each flow has happened so many times."""
+    moved = balance({name: Flow(f.source, f.target, events[name]) for name, f in flows.items()}, block.x)
+    counts = State({name: count + events[name] for name, count in block.counts.items()}, "flow")
+    return block._replace(x=jax.tree.map(jnp.add, block.x, moved), counts=counts)

@@ -1,0 +1,159 @@
+"""The model as a continuous-time Markov chain, in which each flow moves one person at a time."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ...core.arrays import as_times, is_traced, require_count, require_positive
+from ...backend.compiling import compiled, single_kernel
+from ...backend.devices import map_blocks
+from ...core.equations import flows_at, initial_state, jump_times, rates, structure
+from ...core.errors import InputError, JaxepiWarning, require_names
+from ...core.model import Model
+from ...core.parameters import schedules_of, with_values
+from ...core.time.schedules import Piecewise
+from ...core.state import State
+from ...core.results.trajectory import require_solved
+from .march import LANES, march
+from ..closures import with_closures_as_leaves
+from .gillespie import gillespie
+from .tau_leaping import leap
+from ..limits import require_memory
+from .paths import Paths
+
+_MOVES = {"gillespie": gillespie, "tau": leap}
+MOST_WINDOWS = 10_000_000
+
+
+def simulate_stochastic(
+    model: Model,
+    initial: Mapping[str, Any],
+    times: Any,
+    *,
+    key: PRNGKeyArray,
+    paths: int = 1000,
+    method: Literal["gillespie", "tau"] = "gillespie",
+    step: float = 0.1,
+    max_steps: int = 1_000_000,
+) -> Paths:
+    """Draw paths of the model's Markov chain. This works under `jit` and `vmap`.
+
+    Args:
+        model: The model. Each flow's rate is the rate of its event.
+        initial: The whole numbers of people at `times[0]`. A compartment left out is 0.
+        times: The increasing times, in days, at which to report. Only these are kept.
+        key: A JAX random key, such as `jax.random.key(0)`. With the same key, more paths extend fewer.
+        paths: How many paths to draw.
+        method: `"gillespie"` draws every event, exactly. `"tau"` leaps over many, for millions of people.
+        step: The longest leap, in days. With `"gillespie"` it matters only where rates change smoothly in
+            time: they are held at their midpoint value for this long. `Piecewise` schedules are exact.
+        max_steps: The events or leaps allowed to a path. One that needs more is NaN from then on and false
+            in the result's `ok`, and there is a warning.
+    """
+    x, times, key = initial_state(model, initial), as_times(times), _as_key(key)
+    require_names("method", [method], _MOVES, "simulate_stochastic")
+    paths, max_steps = require_count(paths, "paths"), require_count(max_steps, "max_steps")
+    step = require_positive(step, "step")
+    _require_head_counts(x)
+    windows = 0 if is_traced(times) else np.ptp(np.asarray(times)) / step
+    if windows > MOST_WINDOWS and (method == "tau" or _changes_smoothly(model, x)):
+        raise InputError(f"A step of {step:g} cuts the times into over {MOST_WINDOWS:,} pieces. Lengthen it.")
+    size = sum(each.size for each in (*x.values(), *(flow.rate for flow in structure(model, x).values())))
+    require_memory(
+        max(paths, LANES) * len(times) * size,
+        f"{paths:,} paths of {size:,} compartments and flows at {len(times):,} times",
+        "Ask for fewer paths or fewer times.",
+    )
+
+    model = with_closures_as_leaves(model)
+
+    def draw(blocks: np.ndarray) -> Any:
+        return _blocks(model, x, times, key, blocks, method, np.asarray(step), np.asarray(float(max_steps)))
+
+    blocks = np.arange(math.ceil(paths / LANES))
+    if is_traced((model, x, times, key, jax.device_put(0))) or jax.default_backend() != "cpu":
+        result = jax.tree.map(lambda values: values[:paths], draw(blocks))
+    else:
+        parts = map_blocks(draw, blocks[:, None])
+        result = jax.tree.map(lambda *values: jax.device_put(np.concatenate(values)[:paths]), *parts)
+    states, flows, finished, sound = result
+    require_solved(
+        sound,
+        f"A rate of {type(model).__name__} became negative, infinite or NaN, so it is no Markov chain. Check "
+        "for a division by zero, and write a flow that runs both ways as two flows.",
+    )
+    if not is_traced(finished) and not np.all(finished):
+        warnings.warn(
+            f"{np.sum(~np.asarray(finished)):,} of {paths:,} paths needed more than {max_steps:,} "
+            f"{'leaps' if method == 'tau' else 'events'}, and are NaN from there on. Raise max_steps"
+            + ("." if method == "tau" else ', or use the method "tau" for a large population.'),
+            JaxepiWarning,
+            stacklevel=2,
+        )
+    return Paths(times, states, flows, finished & sound, tuple(model.infected))
+
+
+def _as_key(key: Any) -> PRNGKeyArray:
+    if eqx.is_array(key):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+    raise InputError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
+
+
+def _require_head_counts(x: State) -> None:
+    for name, people in x.items():
+        if is_traced(people):
+            continue
+        people = np.asarray(people)
+        parts = people[people != np.round(people)]
+        if parts.size:
+            raise InputError(
+                f"The initial {name} is {parts[0]:.12g}, but a Markov chain counts whole people. Round it."
+            )
+        if (people >= 2 / np.finfo(people.dtype).eps).any():
+            raise InputError(
+                f"The initial {name} is too large to count one by one in {people.dtype}. Use fewer people"
+                + (", or leave JAX_ENABLE_X64 unset." if people.dtype == np.float32 else ".")
+            )
+
+
+def _changes_smoothly(model: Model, x: State) -> bool:
+    """Whether the rates read the time other than through a `Piecewise` schedule."""
+    steps = {name: each.values[0] for name, each in schedules_of(model).items() if type(each) is Piecewise}
+    program = jax.make_jaxpr(lambda t: rates(flows_at(with_values(model, steps), t, x)))(jnp.zeros(())).jaxpr
+    read = [*program.outvars, *(variable for equation in program.eqns for variable in equation.invars)]
+    return any(variable is program.invars[0] for variable in read)
+
+
+@compiled
+def _blocks(
+    model: Model, x: State, times: Any, key: Any, blocks: Any, method: str, step: Any, allowance: Any
+) -> Any:
+    """What `march` gives for the numbered blocks, with all their paths along the first axis."""
+    jumps = jump_times(model)
+    window = step if method == "tau" or _changes_smoothly(model, x) else jnp.inf
+
+    def block(number: Any) -> Any:
+        return march(
+            _MOVES[method], model, x, times, jumps, window, allowance, jax.random.fold_in(key, number)
+        )
+
+    # On a CPU one block at a time stays in the cache.
+    on_cpu = jax.default_backend() == "cpu"
+    drawn = single_kernel(jax.lax.map)(block, blocks) if on_cpu else jax.vmap(block)(blocks)
+    states, flows, finished, sound = jax.tree.map(
+        lambda values: jnp.moveaxis(values, -1, 1).reshape(len(blocks) * LANES, *values.shape[1:-1]), drawn
+    )
+    # A traced start could not be checked beforehand.
+    whole = jnp.stack([jnp.all((people >= 0) & (people % 1 == 0)) for people in x.values()]).all()
+    states, flows = jax.tree.map(lambda values: jnp.where(whole, values, jnp.nan), (states, flows))
+    return states, flows, finished, sound & whole

@@ -1,0 +1,1 @@
+"""What every estimator shares: observed series, likelihoods, unknowns and curves over time."""

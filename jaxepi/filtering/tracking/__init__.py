@@ -1,0 +1,1 @@
+"""The filter that follows an outbreak through a table of reports."""

@@ -1,0 +1,1 @@
+"""Finding each window's best fit."""

@@ -1,0 +1,100 @@
+"""The estimated columns of the table as functions of the unknowns, with their gradients."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ...core.results.trajectory import group_label
+from ..study import Study
+from ..choose_unknowns import Unknown
+
+NUMBERS = ("r0", "r_effective")
+_RESERVED = (
+    *(
+        "region",
+        "start",
+        "end",
+        "status",
+        "n",
+        "rmse",
+        "at_bound",
+        "loss",
+        "steps",
+        "step",
+    ),
+    *("date", "name", "sample", "search"),
+    *("undetermined", "combinations", "aic", "autocorrelation", *NUMBERS),
+)
+_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+
+
+class Quantity(NamedTuple):
+    """One column in some windows, and its gradient by the unknowns in their own units."""
+
+    value: Float[np.ndarray, " windows"]
+    gradient: Float[np.ndarray, "windows unknowns"]
+
+
+def column_name(name: str) -> str:
+    """`name`, kept apart from the table's own columns."""
+    return f"{name}_" if name in _RESERVED else name
+
+
+def labels(unknown: Unknown) -> list[str]:
+    """The columns that stand for an unknown."""
+    if unknown.role == "weekday":
+        return [f"{unknown.name[:-1]},{day}]" for day in _WEEKDAYS]
+    groups = [()] if unknown.varying else np.ndindex(unknown.shape)
+    return [column_name(group_label(unknown.name, group)) for group in groups]
+
+
+def estimated(study: Study) -> list[str]:
+    """The names of `quantities`."""
+    rest = [] if study.problem.rest is None else [f"{study.problem.rest}(0)"]
+    return [*(name for unknown in study.problem.unknowns for name in labels(unknown)), *rest]
+
+
+def positions(study: Study) -> dict[str, np.ndarray]:
+    """For each column that is an unknown itself, or the mean of one's knots, its search coordinates."""
+    found = {}
+    for unknown in study.problem.unknowns:
+        if unknown.role != "weekday":
+            names, own = labels(unknown), np.arange(unknown.first, unknown.where.stop)
+            found |= dict(zip(names, own.reshape(len(names), -1), strict=True))
+    return found
+
+
+def quantities(study: Study, which: np.ndarray, estimates: np.ndarray) -> dict[str, Quantity]:
+    """Every column that follows from the estimates without solving the model."""
+    problem, found = study.problem, {}
+    identity = np.eye(problem.size)
+
+    def add(name: str, value: np.ndarray, gradient: np.ndarray) -> None:
+        found[name] = Quantity(value, np.broadcast_to(gradient, estimates.shape))
+
+    for unknown in problem.unknowns:
+        values, own, names = estimates[:, unknown.where], identity[unknown.where], labels(unknown)
+        if unknown.varying:
+            # The mean of the knots that lie in the window. `over_time` gives the curve.
+            days = study.last[which] - study.first[which] + study.lead
+            inside = unknown.varying.every * np.arange(values.shape[1]) <= days[:, None]
+            shares = inside / inside.sum(axis=1, keepdims=True)
+            add(names[0], (shares * values).sum(axis=1), shares @ own)
+        elif unknown.role == "weekday":
+            total = 1 + values.sum(axis=1, keepdims=True)
+            factors = 7 * np.column_stack([values, np.ones(len(values))]) / total
+            for name, factor, row in zip(names, factors.T, [*own, 0 * own[0]], strict=True):
+                add(name, factor, (7 * row - factor[:, None] * own.sum(axis=0)) / total)
+        else:
+            for name, value, row in zip(names, values.T, own, strict=True):
+                add(name, value, row)
+    if problem.rest is not None:
+        others = [u for u in problem.unknowns if u.role == "initial"]
+        given = sum(
+            np.sum(x) for name, x in problem.initial.items() if name not in [u.target for u in others]
+        )
+        taken = sum((identity[u.where].sum(axis=0) for u in others), np.zeros(problem.size))
+        rest = study.panel.population[study.region[which]] - given - estimates @ taken
+        add(f"{problem.rest}(0)", np.maximum(rest, 0), -taken)
+    return found
