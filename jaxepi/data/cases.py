@@ -85,9 +85,9 @@ def read_cases(
         gaps: Whether absent dates and empty cells are allowed. They are never filled in.
 
     Returns:
-        The columns "date" (midnights, or integers for day numbers), "region" if one was named, and the
-        series as floats, sorted by region and date. `attrs["notes"]` lists every repair and caution;
-        each is also issued as a `JaxepiWarning`.
+        The columns "date" (midnights, integers for day numbers, or floats for times that are not whole),
+        "region" if one was named, and the series as floats, sorted by region and date.
+        `attrs["notes"]` lists every repair and caution; each is also issued as a `JaxepiWarning`.
     """
     for keyword, choice in zip(
         _CHOICES, (week_system, repeated, negative, falling, restarts, gaps), strict=True

@@ -38,7 +38,10 @@ class Counts:
         frame = pd.DataFrame(self.values, columns=pd.Index(self.series))
         if self.regions != [""]:
             frame.insert(0, "region", np.array(self.regions, object)[self.codes])
-        frame.insert(
-            0, "date", self.days.astype("datetime64[D]").astype("datetime64[ns]") if self.dated else self.days
-        )
+        dates = self.days
+        if self.dated:
+            # Nanoseconds, the usual unit of pandas, reach only from 1677 to 2262.
+            unit = "ns" if np.abs(dates).max() <= pd.Timedelta.max.days else "s"
+            dates = dates.astype("datetime64[D]").astype(f"datetime64[{unit}]")
+        frame.insert(0, "date", dates)
         return frame

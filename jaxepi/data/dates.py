@@ -50,6 +50,8 @@ class Spelling(NamedTuple):
 
 def spelling(cell: object) -> Spelling | None:
     """How a cell spells a date, or None if it does not. The date need not exist."""
+    if isinstance(cell, np.datetime64):
+        cell = cell.astype("datetime64[D]").item()
     if isinstance(cell, datetime.date):
         return Spelling("ymd", (cell.year, cell.month, cell.day)) if cell == cell else None
     if not isinstance(cell, str) or not 5 <= len(cell) <= 60 or cell.isdecimal():

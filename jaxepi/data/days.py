@@ -78,7 +78,7 @@ def column_days(
             ):
                 spellings[position] = Spelling("week", tuple(int(part) for part in match.groups() if part))
         forms = [each.form for each in spellings if each]
-        numbers = np.array([_day_number(cell) for cell in cells], float)
+        numbers = _time_numbers(cells)
         if form in ("excel", "days") or len(forms) < np.isfinite(numbers).sum():
             days, dated = _from_numbers(numbers, name, form, notes)
         elif forms.count("week") > len(forms) / 2:
@@ -87,8 +87,8 @@ def column_days(
             days, dated = week_days(weeks, options.week_system, f"{clues} {written}", notes), True
         else:
             days, dated = calendar_days(cells, spellings, form, place), True
-    if dated:  # pandas 2 holds no dates beyond these, and one that is has been mistyped
-        days[(days < civil_day(1678, 1, 1)) | (days > civil_day(2261, 1, 1))] = np.nan
+    if dated:  # a year beyond these has been mistyped
+        days[(days < civil_day(1000, 1, 1)) | (days > civil_day(2261, 1, 1))] = np.nan
     if not np.isfinite(days).any():
         example = next((cell for cell in cells if re.search(r"\d", str(cell))), cells[0])
         raise InputError(
@@ -99,12 +99,19 @@ def column_days(
     return days, dated
 
 
-def _day_number(cell: object) -> float | None:
-    if isinstance(cell, str):
-        cell = re.sub(rf"^(?:{DAY_WORDS}|d) ?(?=\d)", "", cell, flags=re.IGNORECASE)
-    values = [value for value in readings(cell) if value is not None]
-    # Of the two readings of 1,010 only one is a day.
-    return max(values, default=None)
+def _time_numbers(cells: list[object]) -> np.ndarray:
+    """Cells such as 12, "day 12" or 0,5 as numbers, under the decimal mark that suits the whole column."""
+    prefix = re.compile(rf"^(?:{DAY_WORDS}|d) ?(?=\d)", re.IGNORECASE)
+    both = np.array(
+        [readings(prefix.sub("", cell) if isinstance(cell, str) else cell) for cell in cells], float
+    )
+    small, large = np.fmin(*both.T), np.fmax(*both.T)
+    if not (open_ := small < large).any():
+        return large
+    # 1.125 is a fraction among 1 and 1.25, but day 1125 among 999 and 1.126.
+    others = large[np.isfinite(large) & ~open_]
+    fractions = others.max() < 500 if len(others) else np.diff(np.unique(large[open_])).min(initial=999) > 92
+    return small if fractions and open_.sum() + len(others) > 1 else large
 
 
 def _from_numbers(
@@ -129,11 +136,9 @@ def _from_numbers(
             return np.floor(numbers / per_day), True
     if form != "days" and (form or (low > 1000 and not is_called(name, DAY_WORDS)) or middle > 100_000):
         return numbers * np.nan, True
-    if (known % 1 != 0).any():
-        raise InputError(
-            f"Column {quoted(name)} has {known[known % 1 != 0][0]:g}, but day numbers must be whole."
-        )
     days = np.where(np.abs(numbers) < 1e9, numbers, np.nan)
+    if (known % 1 != 0).any():  # times in the model's own unit
+        return days, False
     if form is None and is_called(name, WEEK_WORDS):
         if np.diff(np.unique(known)).max(initial=0) > 4:
             raise InputError(

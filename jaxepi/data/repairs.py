@@ -13,15 +13,15 @@ from .names import counted, listed, option
 
 def report_gaps(counts: Counts, policy: str, notes: list[str]) -> None:
     """Say which reports are absent or empty. None is ever filled in."""
-    interval = usual_interval(counts.days, counts.codes)
+    interval = _interval(counts)
     steps = np.where(np.diff(counts.codes) == 0, np.diff(counts.days), interval)
     absent = np.maximum(np.round(steps / interval).astype(int) - 1, 0)
     found = []
     if absent.any():
         longest = steps == steps.max()
-        until = day_text(int(counts.days[1:][longest][0]), counts.dated)
+        until = day_text(counts.days[1:][longest][0], counts.dated)
         gaps = counted(int((absent > 0).sum()), "gap")
-        unit = {1: "day", 7: "week"}.get(interval, "report")
+        unit = "day" if interval == 1 else "week" if interval == 7 else "report"
         found.append(
             f"No row is given for {counted(int(absent.sum()), unit)}, in {gaps}; "
             f"the longest is from {counts.place(longest)} to {until}."
@@ -33,7 +33,7 @@ def report_gaps(counts: Counts, policy: str, notes: list[str]) -> None:
     notes += [f"{sentence} Nothing was filled in." for sentence in found]
     if (offbeat := ~_one_interval(steps, interval) & (absent == 0)).any():
         notes.append(
-            f"Reports are usually {interval} days apart, but not in {counted(int(offbeat.sum()), 'case')}, "
+            f"Reports are usually {interval:g} days apart, but not in {counted(int(offbeat.sum()), 'case')}, "
             f"from {counts.place(offbeat)}."
         )
 
@@ -44,7 +44,7 @@ def mend_totals(
     """Apply the policies for running totals, then turn those in `difference` into new counts."""
     values = counts.values.copy()
     fell, restarted, lumped = (np.zeros(values.shape, bool) for _ in range(3))
-    interval = usual_interval(counts.days, counts.codes)
+    interval = _interval(counts)
     doubtful = []
     for column, name in enumerate(counts.series):
         rows = np.flatnonzero(np.isfinite(values[:, column]))
@@ -134,8 +134,15 @@ def _cells(counts: Counts, marked: np.ndarray, noun: str) -> str:
     )
 
 
-def _one_interval(steps: np.ndarray, interval: int) -> np.ndarray:
-    return np.abs(steps - interval) <= interval // 9  # months differ in length
+def _interval(counts: Counts) -> float:
+    if counts.days.dtype.kind == "i":
+        return usual_interval(counts.days, counts.codes)
+    steps = np.diff(counts.days)[np.diff(counts.codes) == 0]
+    return float(np.median(steps)) if len(steps) else 1
+
+
+def _one_interval(steps: np.ndarray, interval: float) -> np.ndarray:
+    return np.abs(steps - interval) <= interval / 9  # months differ in length
 
 
 def _is_running(name: str, change: np.ndarray) -> bool:

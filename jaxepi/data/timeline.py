@@ -33,7 +33,7 @@ class Timeline:
 
     rows: pd.DataFrame
     days: np.ndarray
-    dated: bool  # days since 1970, or else plain day numbers
+    dated: bool  # days since 1970, or else plain times, which are floats if any is not whole
     wide: bool = False
 
 
@@ -64,7 +64,8 @@ def to_timeline(table: Table, options: DateOptions, notes: list[str]) -> Timelin
             data = data[
                 np.argsort(np.array([time_of_day(cell) for cell in cells])[codes[data]], kind="stable")
             ]
-        timeline = Timeline(others.iloc[data], days[data].astype(np.int64), dated)
+        whole = (days[data] % 1 == 0).all()
+        timeline = Timeline(others.iloc[data], days[data].astype(np.int64 if whole else float), dated)
     if uneven := np.intersect1d(table.uneven, timeline.rows.index).tolist() if table.uneven else []:
         notes.append(
             f"The number of fields differs from the header's on {counted(len(uneven), 'line')}, from line "

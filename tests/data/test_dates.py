@@ -88,7 +88,6 @@ def test_an_open_order_is_asked_for(read):
         (["14-Mar", "15-Mar"], "needs a day, a month and a year"),
         (["2021-03", "2021-04"], "date_format"),
         (["2021-03-01", "", "", "2021-03-02", "", ""], "merged cells"),
-        (["0", "0.5", "1"], "whole"),
     ],
 )
 def test_faulty_dates_stop(read, dates, message):
@@ -158,3 +157,38 @@ def test_frames_keep_their_local_dates():
     assert days(read_cases(pd.DataFrame({"week": weeks, "n": [1, 2]}))) == ["2021-03-14", "2021-03-21"]
     wide = pd.DataFrame([[1, 2], [3, 4]], pd.Index(["a", "b"], name="place"), index)
     assert read_cases(wide, region="place")["cases"].tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize(
+    ("written", "times"),
+    [
+        (["0.0", "0.5", "1.0", "2.0"], [0, 0.5, 1, 2]),
+        (["0", "0,25", "1,125"], [0, 0.25, 1.125]),
+        (["1.000", "1.500", "2.000"], [1, 1.5, 2]),
+    ],
+)
+def test_times_in_the_models_own_unit(read, written, times):
+    cases = read(column(*written, name="time"))
+    assert cases["date"].tolist() == times and cases["date"].dtype == float
+    assert read_cases(pd.DataFrame({"t": times, "n": 1}))["date"].tolist() == times
+
+
+def test_whole_times_stay_integers(read):
+    assert read(column("0.0", "1.0", name="time"))["date"].dtype == np.int64
+    assert read(column("998", "999", "1,000", name="day"))["date"].tolist() == [998, 999, 1000]
+
+
+def test_dates_before_1677(read):
+    written = ["1666-06-18", "1666-07-03", "1666-07-19"]
+    stamps = np.array(written, "datetime64[s]")
+    frames = [
+        pd.DataFrame({"date": each, "n": 1})
+        for each in (written, stamps, [each.date() for each in stamps.tolist()])
+    ]
+    for cases in (
+        read(column(*written)),
+        read(column("18/06/1666", "3/7/1666", "19/7/1666")),
+        *map(read_cases, frames),
+    ):
+        assert cases["date"].dtype == "datetime64[s]" and days(cases) == written
+    assert read(column("1678-01-01"))["date"].dtype == "datetime64[ns]"
