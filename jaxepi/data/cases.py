@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, JaxepiWarning, unknown_name
-from .counts import Counts
-from .days import DateOptions
-from .figures import Figures
-from .layout import to_table
+from .cells.figures import Figures
+from .dates.column_days import DateOptions
+from .dates.timeline import WIDE_SERIES, to_timeline
+from .files.raw_table import to_table
+from .files.sources import Source, load
 from .names import as_list, is_population, listed, option, quoted, resolve, words
-from .regions import matching, read_regions, rows_where
-from .repairs import mend_negatives, mend_totals, report_gaps
-from .repeats import settle_repeats
-from .sources import Source, load
-from .timeline import WIDE_SERIES, to_timeline
+from .series.counts import Counts
+from .series.regions import matching, read_regions, rows_where
+from .series.repairs import mend_negatives, mend_totals, report_gaps
+from .series.repeats import settle_repeats
 
 _CHOICES = {
     "week_system": (None, "iso", "mmwr"),

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, JaxepiWarning
-from .figures import Figures, is_missing, is_number
+from .cells.figures import Figures, is_missing, is_number
+from .files.sources import Source, load
 from .names import counted
-from .sources import Source, load
 
 
 def read_matrix(

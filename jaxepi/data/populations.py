@@ -8,11 +8,11 @@ from typing import Literal
 import numpy as np
 
 from ..core.errors import InputError, JaxepiWarning
-from .figures import Figures
-from .layout import to_table
+from .cells.figures import Figures
+from .files.raw_table import to_table
+from .files.sources import Source, load
 from .names import cell_text, is_population, listed, quoted, resolve, words
-from .regions import region_key
-from .sources import Source, load
+from .series.regions import region_key
 
 
 def read_populations(

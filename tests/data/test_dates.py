@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxepi import InputError, read_cases
-from jaxepi.data.weeks import week_end
+from jaxepi.data.dates.weeks import week_end
 
 
 def column(*dates, name="date"):

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError
-from .figures import distinct
-from .names import as_list, cell_text, counted, folded, listed, option, quoted, resolve
+from ...core.errors import InputError
+from ..cells.figures import distinct
+from ..names import as_list, cell_text, counted, folded, listed, option, quoted, resolve
 
 
 def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..core.errors import InputError
-from .dates import civil_day
-from .names import option, quoted
+from ...core.errors import InputError
+from ..cells.spelling import civil_day
+from ..names import option, quoted
 
 
 def week_end(year: int, week: int, system: str) -> float:

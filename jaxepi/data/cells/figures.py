@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError
-from .names import listed, option, quoted
+from ...core.errors import InputError
+from ..names import listed, option, quoted
 
 _MARKS_FOR_MISSING = (
     "|na|n/a|n.a.|n.a|n/d|nd|n.d.|nr|k.a.|nan|nat|<na>|null|\\n|none|missing|unknown|not available|no data|"

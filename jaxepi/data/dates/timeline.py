@@ -6,10 +6,13 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError
-from . import limits
-from .dates import formatted_day, spelling, time_of_day
-from .days import (
+from ...core.errors import InputError
+from .. import limits
+from ..cells.figures import distinct, is_missing, is_number
+from ..cells.spelling import formatted_day, spelling, time_of_day
+from ..files.raw_table import RawTable, is_day_run, second_table
+from ..names import cell_text, counted, is_total, listed, option, quoted, resolve, words
+from .column_days import (
     DAY_WORDS,
     MONTH_WORDS,
     TIME_WORDS,
@@ -20,9 +23,6 @@ from .days import (
     compact,
     is_called,
 )
-from .figures import distinct, is_missing, is_number
-from .layout import Table, is_day_run, second_table
-from .names import cell_text, counted, is_total, listed, option, quoted, resolve, words
 
 WIDE_SERIES = "cases"
 
@@ -37,7 +37,7 @@ class Timeline:
     wide: bool = False
 
 
-def to_timeline(table: Table, options: DateOptions, notes: list[str]) -> Timeline:
+def to_timeline(table: RawTable, options: DateOptions, notes: list[str]) -> Timeline:
     """Date the rows of a long table, or unfold a wide one, and drop footers and rows of units."""
     if table.rows.empty:
         raise InputError("The file has a header but no rows of data.")
@@ -74,7 +74,7 @@ def to_timeline(table: Table, options: DateOptions, notes: list[str]) -> Timelin
     return timeline
 
 
-def _without_footer(table: Table, notes: list[str]) -> Table:
+def _without_footer(table: RawTable, notes: list[str]) -> RawTable:
     """Drop last rows that would pass for data: a "Total" of day numbers or regions, a dated remark."""
     rows = table.rows
     for _ in range(min(len(rows) - 2, 5)):
@@ -98,7 +98,7 @@ def _sample(column: pd.Series) -> list[object]:
     return [cell for cell in cells if not is_missing(cell)]
 
 
-def _dates_across(table: Table, options: DateOptions) -> list[int]:
+def _dates_across(table: RawTable, options: DateOptions) -> list[int]:
     """The positions of the columns whose names are dates, if the table is wide."""
     form = options.date_format or ""
     across = [
@@ -119,7 +119,7 @@ def _dates_across(table: Table, options: DateOptions) -> list[int]:
     return across if len(across) > 1 else []
 
 
-def _date_columns(table: Table, options: DateOptions, notes: list[str]) -> list[str]:
+def _date_columns(table: RawTable, options: DateOptions, notes: list[str]) -> list[str]:
     """The one column of dates, or the columns of year and week, or of year, month and day."""
     rows = table.rows
     names = [str(name) for name in rows.columns]
@@ -257,7 +257,7 @@ def _account_for_undated(
         )
 
 
-def _unfold(table: Table, across: list[int], options: DateOptions, notes: list[str]) -> Timeline:
+def _unfold(table: RawTable, across: list[int], options: DateOptions, notes: list[str]) -> Timeline:
     """A wide table as a long one, whose one series is called "cases"."""
     written: list[object] = [table.header[position] for position in across]
     clues = " ".join([table.title, *table.header[: across[0]]])

@@ -8,17 +8,17 @@ import re
 import sys
 from collections.abc import Iterator
 
-from ..core.errors import InputError
-from . import limits
-from .dates import spelling
-from .figures import is_number
-from .grid import Grid, to_grid
-from .names import option
+from ...core.errors import InputError
+from .. import limits
+from ..cells.figures import is_number
+from ..cells.spelling import spelling
+from ..names import option
+from .cell_grid import CellGrid, to_grid
 
 _WORDS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-def read_delimited(text: str, separator: str | None) -> Grid:
+def read_delimited(text: str, separator: str | None) -> CellGrid:
     """Split text into cells. The separator is detected unless given."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Padding from fixed-width exports, DOS's end mark, and marks left where files were joined.

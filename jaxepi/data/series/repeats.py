@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError
+from ...core.errors import InputError
+from ..cells.figures import distinct, is_number
+from ..cells.spelling import spelling
+from ..names import counted, folded, is_population, is_total, listed, option, quoted, words
 from .counts import Counts
-from .dates import spelling
-from .figures import distinct, is_number
-from .names import counted, folded, is_population, is_total, listed, option, quoted, words
 from .regions import labels
 
 Tags = dict[str, tuple[np.ndarray, list[str]]]  # each label column, as `labels` gives it

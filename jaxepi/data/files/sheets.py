@@ -8,16 +8,16 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from ..core.errors import InputError
-from . import limits
-from .grid import Grid, to_grid
-from .layout import has_figures
-from .names import listed, option, quoted, resolve
+from ...core.errors import InputError
+from .. import limits
+from ..names import listed, option, quoted, resolve
+from .cell_grid import CellGrid, to_grid
+from .raw_table import has_figures
 
 Rows = Iterator[tuple[int, list[object]]]
 
 
-def read_workbook(data: bytes, sheet: str | int | None, notes: list[str]) -> Grid:
+def read_workbook(data: bytes, sheet: str | int | None, notes: list[str]) -> CellGrid:
     """One sheet of an xlsx file, with the values that its formulas last gave."""
     import openpyxl
 
@@ -33,7 +33,7 @@ def read_workbook(data: bytes, sheet: str | int | None, notes: list[str]) -> Gri
         raise InputError(f"The workbook is damaged ({error}). Open it and save it again.") from None
 
 
-def read_html(text: str, sheet: str | int | None, notes: list[str]) -> Grid:
+def read_html(text: str, sheet: str | int | None, notes: list[str]) -> CellGrid:
     """One table of a page. `pandas.read_html` would guess at the numbers and drop leading zeros."""
     from lxml import etree  # pyright: ignore[reportAttributeAccessIssue]
 
@@ -52,7 +52,7 @@ def read_html(text: str, sheet: str | int | None, notes: list[str]) -> Grid:
 
 def _choose(
     sheets: Mapping[str, Callable[[], Rows]], sheet: str | int | None, noun: str, notes: list[str]
-) -> Grid:
+) -> CellGrid:
     names = list(sheets)
     if sheet is not None:
         by_number = str(sheet) not in names and str(sheet).isdecimal() and 1 <= int(sheet) <= len(names)

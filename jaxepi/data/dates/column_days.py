@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.errors import InputError
-from .dates import Spelling, calendar_days, civil_day, formatted_day, spelling
-from .figures import readings
-from .names import cell_text, option, quoted, words
+from ...core.errors import InputError
+from ..cells.figures import readings
+from ..cells.spelling import Spelling, calendar_days, civil_day, formatted_day, spelling
+from ..names import cell_text, option, quoted, words
 from .weeks import week_days
 
 YEAR_WORDS = r"(?:epi|iso|mmwr)?year|yr|\w*jahr|annee|ano|anno|tahun|jaar"

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..core.errors import InputError
-from . import limits
+from ...core.errors import InputError
+from .. import limits
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Grid:
+class CellGrid:
     """The rows that are not empty. A cell is trimmed text, a number or a date, and "" when empty."""
 
     cells: np.ndarray
@@ -18,7 +18,7 @@ class Grid:
     fields: np.ndarray | None  # how many fields each row had, if separators decide that
 
 
-def to_grid(rows: Iterable[tuple[int, Sequence[object]]], *, delimited: bool = False) -> Grid:
+def to_grid(rows: Iterable[tuple[int, Sequence[object]]], *, delimited: bool = False) -> CellGrid:
     """Gather numbered rows of any lengths, stopping as soon as they pass a limit."""
     flat: list[object] = []
     lines: list[int] = []
@@ -38,4 +38,4 @@ def to_grid(rows: Iterable[tuple[int, Sequence[object]]], *, delimited: bool = F
     fields = np.array(lengths)
     cells = np.full((len(lines), width), "", object)
     cells[np.arange(width) < fields[:, None]] = np.fromiter(flat, object, len(flat))
-    return Grid(cells, np.array(lines), fields if delimited else None)
+    return CellGrid(cells, np.array(lines), fields if delimited else None)

@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 
-from ..core.errors import InputError
-from .calendar import day_text, usual_interval
+from ...core.errors import InputError
+from ..calendar import day_text, usual_interval
+from ..names import counted, listed, option
 from .counts import Counts
-from .names import counted, listed, option
 
 
 def report_gaps(counts: Counts, policy: str, notes: list[str]) -> None:

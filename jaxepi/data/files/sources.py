@@ -11,12 +11,12 @@ from typing import IO
 
 import pandas as pd
 
-from ..core.errors import InputError
-from . import limits
+from ...core.errors import InputError
+from .. import limits
+from ..names import listed, option
+from .cell_grid import CellGrid
 from .decoding import decode
 from .delimited import read_delimited
-from .grid import Grid
-from .names import listed, option
 from .sheets import read_html, read_workbook
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame
@@ -38,7 +38,7 @@ def load(
     sheet: str | int | None = None,
     encoding: str | None = None,
     separator: str | None = None,
-) -> Grid | pd.DataFrame:
+) -> CellGrid | pd.DataFrame:
     """The cells of a source, or a DataFrame if its format already tells the header from the rows."""
     if isinstance(source, pd.DataFrame):
         limits.enforce_table(*source.shape)

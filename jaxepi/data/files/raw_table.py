@@ -10,16 +10,16 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError
-from .dates import spelling
-from .days import TIME_WORDS, compact
-from .figures import is_missing, is_number
-from .grid import Grid
-from .names import cell_text, counted, header_text, listed, option, quoted, words
+from ...core.errors import InputError
+from ..cells.figures import is_missing, is_number
+from ..cells.spelling import spelling
+from ..dates.column_days import TIME_WORDS, compact
+from ..names import cell_text, counted, header_text, listed, option, quoted, words
+from .cell_grid import CellGrid
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Table:
+class RawTable:
     """Rows under named columns, still as written. The index holds each row's place in the source."""
 
     rows: pd.DataFrame
@@ -35,7 +35,7 @@ def has_figures(row: Iterable[object]) -> bool:
     return len(filled) > 1 and any(map(is_number, filled))
 
 
-def to_table(source: Grid | pd.DataFrame, notes: list[str]) -> Table:
+def to_table(source: CellGrid | pd.DataFrame, notes: list[str]) -> RawTable:
     """Split what `load` gave into the columns' names and the rows below them."""
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, notes)
@@ -59,7 +59,7 @@ def to_table(source: Grid | pd.DataFrame, notes: list[str]) -> Table:
     header = [header[column] for column in used]
     rows = pd.DataFrame(cells[keep][:, used], index=lines[keep], dtype=object)
     rows.columns = _unique(header, notes)
-    return Table(rows, header, "row" if source.fields is None else "line", " ".join(title), uneven)
+    return RawTable(rows, header, "row" if source.fields is None else "line", " ".join(title), uneven)
 
 
 def _kind(cell: object) -> str:
@@ -169,7 +169,7 @@ def _header(top: np.ndarray, kinds: np.ndarray, usual: np.ndarray, at: int) -> t
     return names, at, at
 
 
-def _uneven(grid: Grid, at: int, start: int, header: list[str]) -> tuple[int, ...]:
+def _uneven(grid: CellGrid, at: int, start: int, header: list[str]) -> tuple[int, ...]:
     """The lines whose cells may have slipped sideways. One that spills past the header certainly has."""
     assert grid.fields is not None
     fields, cells, lines = grid.fields[start:], grid.cells[start:], grid.lines[start:]
@@ -188,7 +188,7 @@ def _uneven(grid: Grid, at: int, start: int, header: list[str]) -> tuple[int, ..
     return tuple(lines[(fields != width) & ((fields != usual) | (fields < named))].tolist())
 
 
-def _from_frame(frame: pd.DataFrame, notes: list[str]) -> Table:
+def _from_frame(frame: pd.DataFrame, notes: list[str]) -> RawTable:
     if frame.empty:
         raise InputError("The table has no rows of data.")
     header = [
@@ -209,7 +209,7 @@ def _from_frame(frame: pd.DataFrame, notes: list[str]) -> Table:
         elif column.dtype.kind == "m":
             column = column / pd.Timedelta(days=1)
         plain[name] = column.array
-    return Table(pd.DataFrame(plain, index=pd.RangeIndex(1, len(frame) + 1)), header, "row")
+    return RawTable(pd.DataFrame(plain, index=pd.RangeIndex(1, len(frame) + 1)), header, "row")
 
 
 def _unique(header: list[str], notes: list[str]) -> list[str]:

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from .calendar import day_text
-from .names import quoted
+from ..calendar import day_text
+from ..names import quoted
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.errors import InputError
-from .names import option, quoted
+from ...core.errors import InputError
+from ..names import option, quoted
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 

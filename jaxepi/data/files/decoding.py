@@ -4,8 +4,8 @@ import codecs
 import re
 from collections.abc import Iterable
 
-from ..core.errors import InputError
-from .names import option, quoted
+from ...core.errors import InputError
+from ..names import option, quoted
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (

@@ -1,0 +1,1 @@
+"""From a file of any format to rows under named columns, still as written."""

@@ -1,0 +1,1 @@
+"""From dated rows to one count for each region, date and series."""
