@@ -89,7 +89,7 @@ def compare(case):
 def memory(problem):
     """The bytes that XLA plans for the kernel's arrays, which optimising its machine code does not change."""
     posed = pose(**problem, terminal=None, budgets=None, guess=None, step=None)
-    kernel = partial(solve_round, posed.problem, prices=None, static=(projected_lbfgs(), 0, 2000))
+    kernel = partial(solve_round, posed.problem, multipliers=None, static=(projected_lbfgs(), 0, 2000))
     lowered = jax.jit(kernel).lower(posed.guess, np.array([1, 0, 1e-8, 2000]))
     planned = lowered.compile({"xla_backend_optimization_level": 0}).memory_analysis()
     return planned.temp_size_in_bytes + planned.output_size_in_bytes
@@ -136,7 +136,7 @@ def run():
         results[name], gradient = runs, runs["gradient"].warm
         details += [
             {
-                "Problem": name,
+                "ControlProblem": name,
                 "Method": method,
                 "Gap": f"{each.cost / case.optimum - 1:.0e}",
                 "Iterations": each.steps,
@@ -147,7 +147,7 @@ def run():
         ]
         rivals = {"IPOPT": "IPOPT", "Adaptive sweep": "sweep, adaptive"}
         rivals |= {"Best fixed sweep": f"sweep, {best or 0:g}", "NumPy sweep": f"NumPy sweep, {best or 0:g}"}
-        row = {"Problem": name, "Gradient method": duration(gradient)}
+        row = {"ControlProblem": name, "Gradient method": duration(gradient)}
         for label, method in rivals.items():
             rival = runs.get(method)
             ratio = (

@@ -41,7 +41,7 @@ def same_problem(fits):
 
     study, which = fits._study, np.arange(len(fits))
     windows, ranges, starts = prepared(study, which, study.windows(which), 1, 0, {}, len(which))
-    floor = np.array([unknown.floor for unknown in study.problem.unknowns])
+    floor = np.array([unknown.floor for unknown in study.objective.unknowns])
     arrays = windows.observed[0][:, :DAYS], ranges.unit, floor, starts[:, 0], ranges.lower, ranges.upper
     return tuple(map(np.ascontiguousarray, arrays))
 
@@ -90,7 +90,7 @@ def run():
 
     from . import fit_peers as peers
 
-    observed, unit, floor, *box = problem = same_problem(fits)
+    observed, unit, floor, *box = objective = same_problem(fits)
     everyone = np.arange(WINDOWS)
     found = {"jaxepi": (everyone, fits._results["estimates"], cold - warm, warm)}
 
@@ -115,7 +115,7 @@ def run():
     ):
         with numba.parallel_chunksize(4):
             z, first, seconds = timed(
-                lambda corrections=corrections: peers.numba_fits(*problem, corrections), 15
+                lambda corrections=corrections: peers.numba_fits(*objective, corrections), 15
             )
         add(name, everyone, z, None if corrections else first - seconds, seconds)
 

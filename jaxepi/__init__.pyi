@@ -5,6 +5,7 @@ from . import dynamics as dynamics
 from . import examples as examples
 from . import filtering as filtering
 from . import fitting as fitting
+from . import forecasting as forecasting
 from . import models as models
 from . import optimize as optimize
 from . import report as report
@@ -17,15 +18,16 @@ from .core.errors import InputError as InputError
 from .core.errors import JaxepiError as JaxepiError
 from .core.errors import JaxepiWarning as JaxepiWarning
 from .core.errors import SolveError as SolveError
+from .core.model import Event as Event
 from .core.model import Flow as Flow
 from .core.model import Model as Model
-from .estimation.series import Series as Series
+from .core.outbreak import Outbreak as Outbreak
 from .core.parameters import parameter as parameter
+from .core.results.trajectory import Trajectory as Trajectory
+from .core.state import State as State
 from .core.time.schedules import Piecewise as Piecewise
 from .core.time.schedules import Schedule as Schedule
 from .core.time.schedules import Spline as Spline
-from .core.state import State as State
-from .core.results.trajectory import Trajectory as Trajectory
 from .data import read_cases as read_cases
 from .data import rolling as rolling
 from .data import waves as waves
@@ -33,16 +35,17 @@ from .dynamics.fractional.simulate_fractional import simulate_fractional as simu
 from .dynamics.simulate import simulate as simulate
 from .dynamics.solvers import RK4 as RK4
 from .dynamics.solvers import Fehlberg as Fehlberg
-from .dynamics.spatial.simulate_spatial import Grid as Grid
+from .dynamics.spatial.grid import Grid as Grid
 from .dynamics.spatial.simulate_spatial import simulate_spatial as simulate_spatial
 from .dynamics.stochastic.simulate_stochastic import simulate_stochastic as simulate_stochastic
-from .forecasting import backtest as backtest
-from .forecasting import forecast as forecast
-from . import forecasting as forecasting
+from .estimation.covariates import Covariate as Covariate
+from .estimation.series import Series as Series
 from .filtering import track as track
 from .fitting import Fits as Fits
 from .fitting import Network as Network
 from .fitting import Varying as Varying
 from .fitting import fit as fit
+from .forecasting import backtest as backtest
+from .forecasting import forecast as forecast
 
 __version__: str

@@ -6,10 +6,13 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 ROWS = [
+    ["backend"],
     ["core"],
     ["models", "dynamics", "optimize", "data"],
     ["analysis", "examples"],
+    ["estimation"],
     ["fitting", "control", "filtering"],
+    ["forecasting"],
     ["report"],
     ["papers"],
     ["cli"],

@@ -10,11 +10,15 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.equations import balance, flows_at, structure
+from ..backend.compiling import compiled_plainly
+from ..core.aliases import with_released_columns
+from ..core.equations import balance, flows_at, keep_current, structure
 from ..core.errors import InputError
 from ..core.model import Model, require_model
-from ..core.state import State
+from ..core.outbreak import Outbreak
+from ..core.results.result import Result
 from ..core.results.trajectory import Trajectory
+from ..core.state import State
 from .flow_graph import accumulators, new_infections, populations, without_infection
 from .reproduction import linearised, next_generation_radius, spectral_radius
 
@@ -22,7 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Reproduction(eqx.Module):
+class Reproduction(Result, eqx.Module):
     """How fast infection spreads along a trajectory.
 
     Attributes:
@@ -35,32 +39,48 @@ class Reproduction(eqx.Module):
     number: Float[Array, " times"]
     growth_rate: Float[Array, " times"]
 
+    @property
+    def status(self) -> str:
+        """`"complete"`, or `"incomplete"` if some values could not be computed."""
+        return "complete" if np.isfinite(self.number).all() else "incomplete"
+
+    def findings(self) -> list[str]:
+        """The effective reproduction number at the first time and at the last."""
+        first, last = float(self.number[0]), float(self.number[-1])
+        return [
+            f"The effective reproduction number goes from {first:.4g} to {last:.4g} on day {self.times[-1]:g}."
+        ]
+
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each time."""
+        """A row for each `time`, with `r_effective` and `growth_rate`."""
         import pandas as pd
 
-        columns = {"time": self.times, "reproduction_number": self.number, "growth_rate": self.growth_rate}
-        return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
+        columns = {"time": self.times, "r_effective": self.number, "growth_rate": self.growth_rate}
+        return with_released_columns(
+            pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
+        )
 
 
-def effective_reproduction(model: Model, trajectory: Trajectory) -> Reproduction:
+def effective_reproduction(model: Model | Outbreak, trajectory: Trajectory) -> Reproduction:
     """The effective reproduction number and growth rate at each time. Works under `jit`, `vmap` and `grad`.
 
     Both say what would follow if the conditions of that moment lasted. For SIR they are R0 S/N and I'/I.
 
     Args:
-        model: The model. Its schedules are read at each time.
+        model: The model, or the `Outbreak` that was simulated. Its schedules are read at each time.
         trajectory: What `simulate` returned for it.
     """
+    model = model.model if isinstance(model, Outbreak) else model
     require_model(model)
     if not isinstance(trajectory, Trajectory) or tuple(trajectory.states) != tuple(model.compartments):
         raise InputError(f"The trajectory must be what simulate returns for {type(model).__name__}.")
     if any(value.shape[:1] != trajectory.times.shape for value in trajectory.states.values()):
         raise InputError("The trajectory holds several paths. Take one, or map over them with jax.vmap.")
+    keep_current(model, {name: value[0] for name, value in trajectory.states.items()})
     return _along(model, trajectory.times, trajectory.states)
 
 
-@eqx.filter_jit
+@compiled_plainly
 def _along(model: Model, times: Array, states: State) -> Reproduction:
     number, growth = jax.vmap(lambda t, x: effective_number_and_growth(model, x, t))(times, states)
     return Reproduction(times, number, growth)
@@ -86,11 +106,11 @@ def effective_number_and_growth(
 def per_case(model: Model, x: State, t: Float[ArrayLike, ""]) -> tuple[Array, Array]:
     """F and V for one case among the people of `x`, such that F times the infected is the incidence."""
     flows, infections = structure(model, x), new_infections(model, x)
-    busy = {*model.infected, *accumulators(model, x), *(flows[name].source for name in infections)}
+    not_immune = {*model.infected, *accumulators(model, x), *(flows[name].source for name in infections)}
     # The infected still dilute contacts, so they are counted among the immune rather than removed.
     clear = dict(without_infection(model, x))
     for group in populations(model, x):
-        immune = [name for name in group if name not in busy]
+        immune = [name for name in group if name not in not_immune]
         for name in group:
             if immune and name in model.infected and x[name].shape == x[immune[0]].shape:
                 clear[immune[0]] += x[name]

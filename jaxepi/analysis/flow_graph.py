@@ -10,6 +10,7 @@ import numpy as np
 from ..core.equations import flows_at, infection_flows, initial_state, rates, structure
 from ..core.errors import InputError
 from ..core.model import Model
+from ..core.outbreak import Outbreak, as_outbreak
 from ..core.parameters import declared, with_values
 from ..core.state import State
 
@@ -90,7 +91,7 @@ def infectious_sources(model: Model, x: Mapping[str, Any]) -> dict[str, list[str
         typical = with_values(now, {n: np.full(np.shape(getattr(now, n)), 0.37) for n in declared(model)})
         levels = dict(zip(model.infected, seeds, strict=True))
         state = State({n: jnp.full(np.shape(x[n]), levels.get(n, 1.0)) for n in model.compartments})
-        flows = rates(typical.flows(0.0, state))
+        flows = rates(flows_at(typical, 0.0, state))
         return jnp.stack([jnp.sum(flows[name]) for name in infections])
 
     count = len(model.infected)
@@ -144,3 +145,24 @@ def wholly_susceptible(model: Model, initial: Mapping[str, Any]) -> dict[str, np
             elif name not in (*model.infected, *dead):
                 result[name] += x[name]
     return result
+
+
+def model_and_population(model: Model | Outbreak, disease_free: Any) -> tuple[Model, Any]:
+    """The first two arguments of an analysis. An outbreak gives its model, and its people made susceptible."""
+    if not isinstance(model, Outbreak):
+        return model, disease_free
+    outbreak = as_outbreak(model, None)
+    return outbreak.model, wholly_susceptible(
+        outbreak.model, outbreak.state
+    ) if disease_free is None else disease_free
+
+
+def model_and_state(model: Model | Outbreak, x: Any) -> tuple[Model, Any]:
+    """Likewise for a function of the state as it is."""
+    if isinstance(model, Outbreak):
+        return model.model, model.state if x is None else x
+    if x is None:
+        raise InputError(
+            'Give a value for every compartment, such as {"S": 990, "I": 10, "R": 0}, or an Outbreak.'
+        )
+    return model, x

@@ -4,36 +4,47 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..backend.compiling import compiled_plainly
+from ..backend.linear_algebra import solve
 from ..core.arrays import is_traced
 from ..core.equations import balance, flows_at, initial_state, structure
 from ..core.errors import InputError, JaxepiWarning, SolveError, require_names
 from ..core.model import Model, require_model
+from ..core.outbreak import Outbreak
 from ..core.state import State
+from .flow_graph import (
+    entry_owners,
+    model_and_population,
+    model_and_state,
+    new_infections,
+    susceptible,
+    unit_population,
+    without_infection,
+)
 from .steady_states.disease_free import Settling, settle
 from .steady_states.disease_free import disease_free_state as disease_free_state
-from .flow_graph import entry_owners, new_infections, susceptible, unit_population, without_infection
-from ..backend.linear_algebra import solve
 
 
-def r0(model: Model, disease_free: Mapping[str, Any] | None = None) -> Float[Array, ""]:
+def r0(model: Model | Outbreak, disease_free: Mapping[str, Any] | None = None) -> Float[Array, ""]:
     """The basic reproduction number. This works under `jit`, `vmap` and `grad`.
 
     It is taken at the state that the population settles in without infection, with schedules read at time 0.
     Where it is undefined this raises an error, or gives NaN under a transformation.
 
     Args:
-        model: The model.
+        model: The model, or an `Outbreak`, for the conditions of its date and its own population.
         disease_free: The population without infection, such as `{"S": 1e4}`. It supplies what births and
             deaths leave open, and the shapes of compartments that hold groups. It is needed only where the
             answer depends on it.
     """
+    asked = disease_free is not None
+    model, disease_free = model_and_population(model, disease_free)
     guess, given = starting_guess(model, disease_free)
     settling, value, depends, at_guess = settled_r0(model, guess)
     if is_traced(value):
@@ -43,7 +54,7 @@ def r0(model: Model, disease_free: Mapping[str, Any] | None = None) -> Float[Arr
     # Filling in a compartment that was left out, such as the vectors, overrides nothing.
     pairs = jax.device_get([(guess[n], settling.state[n]) for n in guess if n not in model.infected])
     moved = any(before.any() and not np.allclose(before, after, rtol=1e-3) for before, after in pairs)
-    if given and moved and not np.isclose(float(at_guess), float(value), rtol=1e-3):
+    if asked and moved and not np.isclose(float(at_guess), float(value), rtol=1e-3):
         warnings.warn(
             f"disease_free is not an equilibrium of {kind}, so R0 is taken where the flows carry it. At the "
             f"state as given, analysis.reproduction_number is {float(at_guess):.6g}.",
@@ -87,7 +98,7 @@ def starting_guess(model: Model, disease_free: Mapping[str, Any] | None) -> tupl
     return guess, disease_free is not None
 
 
-@eqx.filter_jit
+@compiled_plainly
 def settled_r0(model: Model, guess: State) -> tuple[Settling, Array, Bool[Array, ""], Array]:
     """Where `guess` settles, R0 there, whether another guess would change it, and the number at `guess`."""
     settling = settle(model, guess)
@@ -97,17 +108,18 @@ def settled_r0(model: Model, guess: State) -> tuple[Settling, Array, Bool[Array,
 
 
 def reproduction_number(
-    model: Model, x: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
+    model: Model | Outbreak, x: Any = None, t: Float[ArrayLike, ""] = 0.0
 ) -> Float[Array, ""]:
     """How many people one case infects in the population `x`. Works under `jit`, `vmap` and `grad`.
 
     It is infinite or NaN where it is undefined, as when infectious people never leave.
 
     Args:
-        model: The model.
-        x: A value for every compartment. The infected ones are set to zero.
+        model: The model, or an `Outbreak`.
+        x: A value for every compartment, by default the outbreak's. The infected ones are set to zero.
         t: The time at which schedules are read.
     """
+    model, x = model_and_state(model, x)
     x = without_infection(model, x)
     return next_generation_radius(model, x, *linearised(model, x, t))
 

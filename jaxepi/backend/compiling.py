@@ -1,16 +1,20 @@
-"""Compiling for speed on a CPU.
+"""The one compile cache, and compiling for speed on a CPU.
 
 XLA runs each fused operation of a loop as a separate task, which costs more than the arithmetic of a small
 model. Marking the loop as a "small call" makes XLA emit it as one function, several times faster. Not every
 operation can be emitted so, and compiler options can be given only to the outermost `jit`. So the mark takes
 effect only inside `compiled`, which compiles again without it if XLA refuses.
+
+All that is kept from tracing a user's code is kept here, so that `forget_programs` can drop it when that code
+comes to read other values.
 """
 
 import contextlib
 import functools
 import threading
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+import warnings
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -18,12 +22,15 @@ import jax.core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from ..core.arrays import is_traced
+from .exceptions import JaxepiWarning
+from .tracing import all_equations, is_traced, under_transformation
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
+MOST_REMEMBERED = 256
 _TUNED = jax.make_user_context(False)
+_FORGETTERS: list[Callable[[], None]] = []
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
     # Keeps sums and products out of a library that a small call cannot reach.
@@ -31,6 +38,19 @@ _CPU_OPTIONS = {
     # The older code generator, where XLA still has it, compiles several times faster.
     "xla_cpu_use_fusion_emitters": False,
 }
+_LIBRARY_CALLS = (
+    "sort",
+    "top_k",
+    "fft",
+    "lu",
+    "cholesky",
+    "qr",
+    "geqrf",
+    "svd",
+    "eig",
+    "eigh",
+    "triangular_solve",
+)
 
 
 @functools.cache
@@ -55,6 +75,12 @@ def single_kernel(function: Callable[P, R]) -> Callable[P, R]:
             return function(*args, **kwargs)
         with _TUNED(False):  # Kernels do not nest.
             closed, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+            if obstacle := next(filter(_calls_a_library, all_equations(closed.jaxpr)), None):
+                _tell_of_slow_path(
+                    f"it uses {obstacle.primitive.name}, which XLA cannot merge into one kernel"
+                )
+                results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts)
+                return cast(R, jax.tree.unflatten(jax.tree.structure(shapes), results))
             inputs = [each for each in closed.consts if _is_input(each)]
 
             def kernel(inputs: list[Any]) -> list[Any]:
@@ -68,6 +94,21 @@ def single_kernel(function: Callable[P, R]) -> Callable[P, R]:
         return cast(R, jax.tree.unflatten(jax.tree.structure(shapes), results))
 
     return marked
+
+
+def _calls_a_library(equation: Any) -> bool:
+    name = equation.primitive.name
+    return name.endswith("callback") or name in _LIBRARY_CALLS
+
+
+@functools.cache
+def _tell_of_slow_path(reason: str) -> None:
+    """Warn, once for each reason."""
+    warnings.warn(
+        f"This computation runs several times slower than usual, because {reason}. Its results are the same.",
+        JaxepiWarning,
+        stacklevel=2,
+    )
 
 
 def _is_input(value: Any) -> bool:
@@ -88,56 +129,115 @@ def _depending_on(inputs: list[Any], results: list[Any]) -> list[Any]:
     return [jnp.where(never, jnp.zeros_like(result), result) for result in results]
 
 
-def compiled(function: Callable[P, R], *, hasty: bool = False, large: bool = False) -> Callable[P, R]:
+def signature(tree: Any) -> Hashable:
+    """All that tracing can see of a tree: its structure, its arrays' shapes, and its other leaves."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *(leaf.shape if hasattr(leaf, "shape") else (type(leaf), leaf) for leaf in leaves)
+
+
+def by_shape(function: Callable[P, R]) -> Callable[P, R]:
+    """Remember the results of a function that reads only the `signature` of its arguments."""
+    known: dict[Hashable, R] = {}
+    _FORGETTERS.append(known.clear)
+
+    @functools.wraps(function)
+    def remembered(*args: P.args, **kwargs: P.kwargs) -> R:
+        key = signature((args, kwargs))
+        if (result := known.get(key)) is None:
+            if len(known) > MOST_REMEMBERED:
+                known.clear()
+            result = known[key] = function(*args, **kwargs)
+        return result
+
+    return remembered
+
+
+def forget_programs() -> None:
+    """Drop all that `compiled` and `by_shape` have kept."""
+    for forget in _FORGETTERS:
+        forget()
+
+
+class Compiled(Generic[P, R]):
+    """What `compiled` returns."""
+
+    def __init__(self, function: Callable[P, R], options: Callable[[], dict[str, Any]] | None) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._options, self._lock = function, options, threading.Lock()
+        self._forget()
+        _FORGETTERS.append(self._forget)
+
+    def _forget(self) -> None:
+        # JAX keeps its traces under the function's identity, so a new function starts with none.
+        def rebuilt(static: Any, arrays: list[Any]) -> R:
+            tree, others = static
+            leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
+            args, kwargs = jax.tree.unflatten(tree, leaves)
+            return cast(Any, self._function)(*args, **kwargs)
+
+        rebuilt.__name__ = rebuilt.__qualname__ = self._function.__name__
+        self._plain = jax.jit(rebuilt, static_argnums=0)
+        self._tuned = functools.cache(
+            lambda: jax.jit(rebuilt, static_argnums=0, compiler_options=self._options and self._options())
+        )
+        self._is_tuned: dict[Hashable, bool] = {}
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        static, arrays = _split((args, kwargs))
+        if under_transformation(arrays):
+            return self._plain(static, arrays)
+        key = (static, tuple((array.shape, array.dtype) for array in arrays if array is not None))
+        if (tuned := self._is_tuned.get(key)) is None:
+            with self._lock:  # Or each thread would compile its own.
+                if (tuned := self._is_tuned.get(key)) is None:
+                    tuned = self._is_tuned[key] = self._compile(static, arrays)
+        with _TUNED(tuned):
+            return (self._tuned() if tuned else self._plain)(static, arrays)
+
+    def tuned_program(self, *args: P.args, **kwargs: P.kwargs) -> str:
+        """The program that XLA makes of this call when it is tuned, as text."""
+        with _TUNED(True):
+            return str(self._tuned().lower(*_split((args, kwargs))).compile().as_text())
+
+    def _compile(self, static: Any, arrays: list[Any]) -> bool:
+        """Compile one call, and say whether the tuned program is the one to run."""
+        if self._options is not None and jax.default_backend() == "cpu":
+            try:
+                with _TUNED(True):
+                    self._tuned().lower(static, arrays).compile()
+                return True
+            except jax.errors.JaxRuntimeError:
+                _tell_of_slow_path(f"XLA, as of JAX {jax.__version__}, refuses to merge it into one kernel")
+        self._plain.lower(static, arrays).compile()
+        return False
+
+
+def _split(tree: Any) -> tuple[Any, list[Any]]:
+    """What is static in a tree, and its arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    others = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
+    return (structure, others), arrays
+
+
+def compiled(function: Callable[P, R], *, optimised: bool = True, large: bool = False) -> Compiled[P, R]:
     """`jit` with arrays traced and all else static, tuned for the CPU when it is the outermost one.
 
-    `function` must return arrays only. Threads can run it at the same time, and it compiles once.
-    `hasty` skips the optimisation of the machine code, for a program that takes longer to compile than to run.
-    `large` takes XLA's newer code generator, which compiles more slowly but is faster on large arrays.
+    Args:
+        function: It must return arrays only. Threads can run it at the same time, and it compiles once.
+        optimised: Whether to optimise the machine code. That does not pay for a program that runs only briefly.
+        large: Take XLA's newer code generator, which compiles more slowly but is faster on large arrays.
     """
 
-    @functools.wraps(function)
-    def rebuilt(static: Any, arrays: list[Any]) -> R:
-        tree, others = static
-        leaves = [other if array is None else array for array, other in zip(arrays, others, strict=True)]
-        args, kwargs = jax.tree.unflatten(tree, leaves)
-        return cast(Any, function)(*args, **kwargs)
-
-    del rebuilt.__wrapped__  # `jit` must see this signature, not the wrapped one.
-    plain = jax.jit(rebuilt, static_argnums=0)
-    accepted: dict[int, bool] = {}
-    lock = threading.Lock()
-
-    @functools.cache
-    def tuned() -> Any:
-        effort = {"xla_backend_optimization_level": 0} if hasty else {}
-        options = _supported_options() | effort
+    def options() -> dict[str, Any]:
+        chosen = _supported_options() | ({} if optimised else {"xla_backend_optimization_level": 0})
         if large:
-            options.pop("xla_cpu_use_fusion_emitters", None)
-        return jax.jit(rebuilt, static_argnums=0, compiler_options=options)
+            chosen.pop("xla_cpu_use_fusion_emitters", None)
+        return chosen
 
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        leaves, tree = jax.tree.flatten((args, kwargs))
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        static = (
-            tree,
-            tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)),
-        )
-        # Under an outer `jit` even a constant is traced.
-        if is_traced((arrays, jax.device_put(0))) or jax.default_backend() != "cpu":
-            return plain(static, arrays)
-        key = hash((static, tuple((array.shape, array.dtype) for array in arrays if array is not None)))
-        if key not in accepted:
-            with lock:
-                if key not in accepted:
-                    try:
-                        with _TUNED(True):
-                            tuned().lower(static, arrays).compile()
-                        accepted[key] = True
-                    except jax.errors.JaxRuntimeError:
-                        accepted[key] = False
-        with _TUNED(accepted[key]):
-            return (tuned() if accepted[key] else plain)(static, arrays)
+    return Compiled(function, options)
 
-    return call
+
+def compiled_plainly(function: Callable[P, R]) -> Compiled[P, R]:
+    """`compiled` with XLA's own settings, for a program that has no small loop to gain from ours."""
+    return Compiled(function, None)

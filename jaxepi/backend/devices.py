@@ -1,17 +1,13 @@
-"""Running independent blocks of work on every core and device at hand."""
+"""The cores, devices and memory at hand."""
 
-import collections
+import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any
 
 import jax
 
-from ..core.errors import InputError
-
-B = TypeVar("B")
-R = TypeVar("R")
+from .exceptions import InputError
 
 
 def local_devices(device: str | None = None) -> list[Any]:
@@ -47,30 +43,21 @@ def workers(devices: list[Any]) -> int:
     return max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
 
 
-def map_blocks(function: Callable[[B], R], blocks: Iterable[B], device: str | None = None) -> Iterator[R]:
-    """`function` of each block, in order, with its arrays as NumPy arrays.
+def memory_bytes() -> float:
+    """The memory of this machine or container, or 16 GB where the system does not say."""
+    total = 16e9
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with contextlib.suppress(ValueError, OSError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
 
-    Blocks go to the local devices in turn and run in threads. Only a few are taken from `blocks` ahead of the
-    one being waited for, so memory stays bounded. Call it outside any JAX transformation.
-    """
-    devices = local_devices(device)
-    count = workers(devices)
-    wide = jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
 
-    def run(block: B, target: Any) -> R:
-        # JAX's settings belong to a thread, so the caller's precision is handed on.
-        # Naming the default device would make JAX trace again what the caller's thread has compiled.
-        with jax.enable_x64(wide), jax.default_device(None if target == jax.local_devices()[0] else target):
-            return jax.device_get(function(block))
-
-    pending: collections.deque[Future[R]] = collections.deque()
-    pool = ThreadPoolExecutor(count)
-    try:
-        for index, block in enumerate(blocks):
-            pending.append(pool.submit(run, block, devices[index % len(devices)]))
-            if len(pending) > 2 * count:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+def require_memory(numbers: float, what: str, fix: str) -> None:
+    """Refuse to hold so many numbers. Each is counted three times, as results are copied on their way out."""
+    needed, total = 3 * 8 * numbers, memory_bytes()
+    if needed > total:
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.0f} GB of memory, and this machine has "
+            f"{total / 1e9:,.0f} GB. {fix}"
+        )

@@ -11,19 +11,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 
-def _eliminate(matrix: Array, right: Array) -> Array:
-    """Gauss-Jordan elimination with partial pivoting."""
+def _eliminate(matrix: Array, right: Array, *, pivoting: bool = True) -> Array:
+    """Gauss-Jordan elimination, by default with partial pivoting."""
     size = len(matrix)
-    rows = jnp.arange(size)[:, None]
 
     def clear(k: Any, table: Array) -> Array:
-        best = jnp.argmax(jnp.where(rows[:, 0] >= k, jnp.abs(table[:, k]), -1))
-        pivot = table[best] / table[best, k]
-        table = jnp.where(rows == best, table[k], table)
+        rows, pivot = jnp.arange(size)[:, None], table[k]
+        if pivoting:
+            best = jnp.argmax(jnp.where(rows[:, 0] >= k, jnp.abs(table[:, k]), -1))
+            table, pivot = jnp.where(rows == best, pivot, table), table[best]
+        pivot = pivot / pivot[k]
         return jnp.where(rows == k, pivot, table - table[:, k, None] * pivot)
 
     table = jnp.hstack([matrix, right.reshape(size, -1)])
     return jax.lax.fori_loop(0, size, clear, table)[:, size:].reshape(right.shape)
+
+
+def solve_definite(matrix: Float[Array, "n n"], right: Float[Array, "n ..."]) -> Float[Array, "n ..."]:
+    """The solution of a positive definite system, which needs no pivoting. It can be part of a single kernel."""
+    if len(matrix) > 256:  # One such system at a time is all that fits, and LAPACK is far faster on it.
+        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), right)
+    return _eliminate(matrix, right, pivoting=False)
 
 
 @jax.jit

@@ -5,7 +5,7 @@ import io
 import jax
 import numpy as np
 
-from ..core.errors import InputError
+from .exceptions import InputError
 
 
 def join_cluster(coordinator: str | None, processes: int | None, process_id: int | None) -> int:
@@ -39,3 +39,14 @@ def from_all_processes(arrays: dict[str, np.ndarray]) -> list[dict[str, np.ndarr
         dict(np.load(io.BytesIO(each[:length].tobytes()), allow_pickle=False))
         for each, length in zip(np.reshape(messages, (len(lengths), -1)), lengths, strict=True)
     ]
+
+
+def require_same_job(digests: dict[str, str]) -> None:
+    """Refuse to share work with processes whose `digests` of the data and settings differ from this one's."""
+    jobs = from_all_processes({name: np.asarray(value) for name, value in digests.items()})
+    differing = [name for name in digests if any(job.get(name) != jobs[0].get(name) for job in jobs)]
+    if differing or any(job.keys() != jobs[0].keys() for job in jobs):
+        raise InputError(
+            f"The processes differ in their {', '.join(differing) or 'settings'}, so their results cannot be "
+            "merged. Give every process the same files and the same call."
+        )

@@ -1,36 +1,48 @@
-"""Reading a function's traced arithmetic: what depends on what, and what need not be redone at every step."""
+"""Reading a function's traced arithmetic: what depends on what, and at which times it switches."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
-import numpy as np
-from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import JaxprEqn, Literal
-from jaxtyping import PyTree
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jaxtyping import Array, Float, PyTree
 
-P = ParamSpec("P")
-R = TypeVar("R")
+_COMPARISONS = ("lt", "le", "gt", "ge", "sign")
+# Operations that keep a straight line in time straight.
+_LINEAR = ("add", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "copy")
 
 
-def by_shape(function: Callable[P, R]) -> Callable[P, R]:
-    """Remember the results of a function that reads only its arguments' structure and shapes."""
-    known: dict[Any, R] = {}
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by `jit`, `vmap` or `grad`, so that it cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
-    @functools.wraps(function)
-    def remembered(*args: P.args, **kwargs: P.kwargs) -> R:
-        leaves, tree = jax.tree.flatten((args, kwargs))
-        key = (tree, *(np.shape(leaf) for leaf in leaves))
-        if (result := known.get(key)) is None:
-            if len(known) > 256:
-                known.clear()
-            result = known[key] = function(*args, **kwargs)
-        return result
 
-    return remembered
+def under_transformation(tree: Any = None) -> bool:
+    """Whether this runs inside `jit`, where even a constant is traced, or `tree` holds a traced value."""
+    return is_traced((tree, jax.device_put(0)))
+
+
+def operation(equation: JaxprEqn) -> Callable[..., list[Any]]:
+    """One step of a traced function, as a function of its operands."""
+
+    def apply(*operands: Any) -> list[Any]:
+        primitive = equation.primitive
+        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+        return result if primitive.multiple_results else [result]
+
+    return apply
+
+
+def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every step of a traced function, those inside its loops and calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                if isinstance(inner, Jaxpr | ClosedJaxpr):
+                    yield from all_equations(getattr(inner, "jaxpr", inner))
 
 
 def dependencies(
@@ -48,118 +60,58 @@ def dependencies(
     return {name: read(var) for name, var in zip(sorted(shapes), closed.jaxpr.outvars, strict=True)}
 
 
-class _Sum(dict[Any, Any]):
-    """A value that varies: fixed coefficients by the node that each multiplies. `None` is the node for 1."""
+def switch_times(function: Callable[[Any, PyTree], PyTree], state: PyTree) -> Float[Array, " switches"]:
+    """The times at which a comparison such as `t < day` changes its answer in `function(t, state)`.
 
-
-def specialised(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
-    """`function`, with all work on the values it closes over done now and its like terms collected.
-
-    A model is written for reading: `r*I + ε*I + d*I`, with `(1-u)*β*δ` formed anew in every stage of every
-    step. This gives what one would write for speed, `c*I`.
+    It finds the comparisons whose two sides differ by a straight line in `t`, whatever the state. The times
+    are differentiable in all that `function` closes over. One that never comes is infinite.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    closed = jax.make_jaxpr(function)(jnp.zeros(()), state)
+    unknown = [None] * (len(closed.jaxpr.invars) - 1)
+
+    def differences(t: Array) -> Array:
+        found: list[Array] = []
+        _follow_time(closed, [(t, True), *unknown], found)
+        return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(each).astype(float) for each in found)])
+
+    at_zero, slope = jax.jvp(differences, (jnp.zeros(()),), (jnp.ones(()),))
+    return jnp.where(slope != 0, -at_zero / jnp.where(slope != 0, slope, 1), jnp.inf)
+
+
+def _follow_time(closed: ClosedJaxpr, arguments: list[Any], found: list[Array]) -> list[Any]:
+    """Evaluate what is constant or linear in time, and add each such comparison's difference to `found`.
+
+    A value is a pair of its array and whether it changes with time, or None if it is neither of the two.
+    """
     jaxpr = closed.jaxpr
-    known: dict[Any, Any] = dict(zip(jaxpr.constvars, closed.consts, strict=True))
-    known |= {var: _Sum({var: 1.0}) for var in jaxpr.invars}
-    program: list[tuple[list[Any], Callable[..., list[Any]], list[Any]]] = []
+    known: dict[Any, Any] = {
+        var: (each, False) for var, each in zip(jaxpr.constvars, closed.consts, strict=True)
+    }
+    known |= zip(jaxpr.invars, arguments, strict=True)
 
     def read(var: Any) -> Any:
-        return var.val if isinstance(var, Literal) else known[var]
+        return (var.val, False) if isinstance(var, Literal) else known.get(var)
 
     for equation in jaxpr.eqns:
-        operands = [read(var) for var in equation.invars]
-        if not any(isinstance(each, _Sum) for each in operands):
-            known |= zip(equation.outvars, _operation(equation)(*operands), strict=True)
-        elif (collected := _collected(equation, operands, program)) is not None:
-            known[equation.outvars[0]] = collected
-        else:
-            program.append((list(equation.outvars), _operation(equation), operands))
-            known |= {var: _Sum({var: 1.0}) for var in equation.outvars}
-    results = [read(var) for var in jaxpr.outvars]
-
-    def faster(*arguments: PyTree) -> PyTree:
-        nodes: dict[Any, Any] = dict(zip(jaxpr.invars, jax.tree.leaves(arguments), strict=True))
-
-        def value(each: Any) -> Any:
-            if not isinstance(each, _Sum):
-                return each
-            terms = [c if node is None else _times(c, nodes[node]) for node, c in each.items()]
-            return sum(terms[1:], terms[0])
-
-        for outputs, operation, operands in program:
-            nodes |= zip(outputs, operation(*map(value, operands)), strict=True)
-        return jax.tree.unflatten(jax.tree.structure(shapes), [value(each) for each in results])
-
-    return faster
+        name, operands = equation.primitive.name, [read(var) for var in equation.invars]
+        if name in ("jit", "pjit"):
+            known |= zip(
+                equation.outvars, _follow_time(equation.params["jaxpr"], operands, found), strict=True
+            )
+        elif all(each is not None for each in operands):
+            values, timed = [each[0] for each in operands], [each[1] for each in operands]
+            if any(timed) and name in _COMPARISONS:
+                found.append(jnp.subtract(*values) if len(values) == 2 else values[0])
+            elif not any(timed) or _stays_linear(equation, timed):
+                results = operation(equation)(*values)
+                known |= {
+                    var: (each, any(timed)) for var, each in zip(equation.outvars, results, strict=True)
+                }
+    return [read(var) for var in jaxpr.outvars]
 
 
-def _operation(equation: JaxprEqn) -> Callable[..., list[Any]]:
-    def apply(*operands: Any) -> list[Any]:
-        primitive = equation.primitive
-        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-        return result if primitive.multiple_results else [result]
-
-    return apply
-
-
-def _times(coefficient: Any, value: Any) -> Any:
-    if type(coefficient) is float and coefficient == 1:
-        return value
-    return coefficient * value
-
-
-def _collected(equation: JaxprEqn, operands: list[Any], program: list[Any]) -> _Sum | None:
-    """The result of scalar floating-point arithmetic as a sum of terms, or None for any other operation."""
-    kinds: list[Any] = [var.aval for var in (*equation.invars, *equation.outvars)]
-    if not all(getattr(kind, "shape", None) == () and kind.dtype == jnp.result_type(float) for kind in kinds):
-        return None
-
-    def scaled(terms: _Sum, factor: Any) -> _Sum:
-        return _Sum({node: _times(c, factor) for node, c in terms.items()})
-
+def _stays_linear(equation: JaxprEqn, timed: list[bool]) -> bool:
     name = equation.primitive.name
-    sums = [each if isinstance(each, _Sum) else _Sum({None: each}) for each in operands]
-    if name in ("convert_element_type", "neg"):
-        return scaled(sums[0], -1.0) if name == "neg" else sums[0]
-    if name in ("add", "sub"):
-        total = _Sum(sums[0])
-        for node, c in (sums[1] if name == "add" else scaled(sums[1], -1.0)).items():
-            total[node] = total[node] + c if node in total else c
-        return total
-    if name != "mul" or len(sums[0]) > 1 or len(sums[1]) > 1:
-        return None
-    (left, a), (right, b) = (next(iter(each.items())) for each in sums)
-    if left is None or right is None:
-        return _Sum({right if left is None else left: _times(a, b)})
-    program.append(([equation.outvars[0]], lambda x, y: [x * y], [_Sum({left: 1.0}), _Sum({right: 1.0})]))
-    return _Sum({equation.outvars[0]: _times(a, b)})
-
-
-def by_rows(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
-    """`function` of a few scalars, differentiated in forward mode by first forming its Jacobian row by row.
-
-    That takes one reverse pass for each result, however many directions follow, so it pays when there are two
-    or three results and more directions. A function that involves arrays is returned as it is.
-    """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    inputs = (*closed.consts, *jax.tree.leaves(examples))
-    if any(jnp.ndim(each) or jnp.result_type(each) != jnp.result_type(float) for each in inputs):
-        return function
-
-    def evaluate(*inputs: Any) -> list[Any]:
-        return jax.core.eval_jaxpr(closed.jaxpr, inputs[: len(closed.consts)], *inputs[len(closed.consts) :])
-
-    def derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
-        results, pull = jax.vjp(evaluate, *primals)
-        changes = []
-        for row in np.eye(len(results)):
-            pairs = zip(pull([jnp.asarray(each, float) for each in row]), tangents, strict=True)
-            terms = [slope * change for slope, change in pairs if not isinstance(change, SymbolicZero)]
-            changes.append(sum(terms, jnp.zeros(())))
-        return results, changes
-
-    faster = jax.custom_jvp(evaluate)
-    faster.defjvp(derivative, symbolic_zeros=True)
-    tree = jax.tree.structure(shapes)
-    return lambda *arguments: jax.tree.unflatten(tree, faster(*closed.consts, *jax.tree.leaves(arguments)))
+    if name == "convert_element_type":
+        return jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
+    return name in _LINEAR or (name == "mul" and not all(timed)) or (name == "div" and not timed[1])

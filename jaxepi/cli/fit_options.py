@@ -9,17 +9,19 @@ import typer
 from ..core.errors import InputError, require_names
 from .groups import option
 from .modelling import Modelling, assignments, interval, number, number_or_interval, numbers
+from .observing import LOSSES
 
 if TYPE_CHECKING:
     from ..core.model import Model
 
-WINDOWS, UNKNOWNS, SEARCH, HARDWARE = "Windows", "What is estimated", "The search", "Hardware"
+WINDOWS, UNKNOWNS, SEARCH = "Windows", "What is estimated", "The search"
 
 
 @dataclasses.dataclass(frozen=True)
 class Windowing:
     window: Annotated[
-        list[str] | None, option(WINDOWS, "A date range, both ends included. Repeatable.", "START:END")
+        list[str] | None,
+        option(WINDOWS, "A date range, both ends included. Repeatable.", "START:END", "--windows"),
     ] = None
     rolling: Annotated[int | None, option(WINDOWS, "Rolling windows of this length.", "DAYS")] = None
     step: Annotated[int | None, option(WINDOWS, "Days between rolling windows; 1 by default.", "DAYS")] = None
@@ -31,7 +33,7 @@ class Windowing:
         from ..data import rolling, waves
 
         if bool(self.window) + (self.rolling is not None) + self.waves > 1:
-            raise InputError("Choose only one of --window, --rolling and --waves.")
+            raise InputError("Choose only one of --windows, --rolling and --waves.")
         if self.rolling is not None:
             return rolling(self.rolling, step=1 if self.step is None else self.step)
         if self.step is not None:
@@ -40,7 +42,7 @@ class Windowing:
             )
         for text in self.window or ():
             if not re.fullmatch("[^:]+:[^:]+", text):
-                raise InputError(f"--window takes START:END, such as 2021-01-01:2021-03-31, not {text!r}.")
+                raise InputError(f"--windows takes START:END, such as 2021-01-01:2021-03-31, not {text!r}.")
         return waves() if self.waves else [text.split(":") for text in self.window or ()] or None
 
 
@@ -53,7 +55,8 @@ def _names(texts: list[str] | None, flag: str, read: Any) -> dict[str, Any]:
 @dataclasses.dataclass(frozen=True)
 class Estimating:
     fix: Annotated[
-        list[str] | None, option(UNKNOWNS, "Hold a parameter or compartment. Repeatable.", "NAME[=VALUE]")
+        list[str] | None,
+        option(UNKNOWNS, "Hold any unknown, named as in the table. Repeatable.", "NAME[=VALUE]", "--fixed"),
     ] = None
     free: Annotated[
         list[str] | None, option(UNKNOWNS, "Estimate one, or bound it. Repeatable.", "NAME[=LOW:HIGH]")
@@ -63,16 +66,39 @@ class Estimating:
         option(UNKNOWNS, "Let a parameter change, with knots this far apart; 14 by default.", "NAME[=DAYS]"),
     ] = None
     piecewise: Annotated[
-        bool,
-        typer.Option("--piecewise", help="Vary it in steps, not along a spline.", rich_help_panel=UNKNOWNS),
+        bool, option(UNKNOWNS, "Vary it in steps, not along a spline.", flag="--no-smooth")
     ] = False
+    at: Annotated[
+        list[str] | None,
+        option(
+            UNKNOWNS,
+            "Place a varying parameter's knots on these dates or days. EARLIEST:LATEST estimates one.",
+            "[NAME=]DATE,DATE",
+        ),
+    ] = None
+    network: Annotated[
+        list[str] | None,
+        option(
+            UNKNOWNS,
+            "Make a parameter a network of time, with a unit for so many days; 14 by default.",
+            "NAME[=DAYS]",
+        ),
+    ] = None
+    lead: Annotated[
+        str | None,
+        option(
+            UNKNOWNS,
+            "Days from the initial state to the window, or bounds to estimate them in.",
+            "DAYS|LOW:HIGH",
+        ),
+    ] = None
     penalty: Annotated[float, option(UNKNOWNS, "The price of roughness in a varying parameter.")] = 1.0
     order: Annotated[
         str | None, option(UNKNOWNS, "A fractional order, or bounds to estimate it in.", "ORDER|LOW:HIGH")
     ] = None
-    loss: Annotated[str, option(UNKNOWNS, "squared, log, huber, poisson or negative-binomial.", "NAME")] = (
-        "squared"
-    )
+    loss: Annotated[
+        list[str] | None, option(UNKNOWNS, f"The likelihood: {LOSSES}. By default, squared.", "[COLUMN=]NAME")
+    ] = None
     starts: Annotated[int | None, option(SEARCH, "Starting points a window; 8, or 2 with --varying.")] = None
     seed: Annotated[int, option(SEARCH, "Chooses the starting points.")] = 0
     optimizer: Annotated[str, option(SEARCH, "lm (Levenberg-Marquardt), lbfgs or adam.", "NAME")] = "lm"
@@ -81,66 +107,55 @@ class Estimating:
     solver_step: Annotated[
         float, option(SEARCH, "The solver's first step. It is refined as needed.", "DAYS")
     ] = 1.0
+    precision: Annotated[str | None, option(SEARCH, "float64, the default, or float32.", "NAME")] = None
 
     def arguments(self, modelling: Modelling, model: "Model") -> dict[str, Any]:
         import optax
 
         from ..core.parameters import declared
-        from ..estimation.varying import Varying
 
         require_names("optimizer", [self.optimizer], ("lm", "lbfgs", "adam"))
         others = {"lbfgs": optax.lbfgs, "adam": lambda: optax.adam(optax.exponential_decay(0.05, 1500, 0.3))}
-        free, spacings = _names(self.free, "--free", interval), _names(self.varying, "--varying", number)
-        held = [
-            name for name in modelling.values() if name in declared(model) and name not in free | spacings
-        ]
+        free, varying = _names(self.free, "--free", interval), self._varying()
+        held = [name for name in modelling.values() if name in declared(model) and name not in free | varying]
         return {
             "fixed": dict.fromkeys(held)
-            | _names(self.fix, "--fix", lambda text, flag: text if text == "rest" else numbers(text, flag)),
+            | _names(self.fix, "--fixed", lambda text, flag: text if text == "rest" else numbers(text, flag)),
             "free": free,
             "initial": modelling.given_start(words=("rest",)),
-            "varying": {
-                name: Varying(
-                    14 if days is None else round(days), smooth=not self.piecewise, penalty=self.penalty
-                )
-                for name, days in spacings.items()
-            },
+            "varying": varying,
+            "lead": None if self.lead is None else number_or_interval(self.lead, "--lead"),
             "order": None if self.order is None else number_or_interval(self.order, "--order"),
-            "loss": self.loss.replace("-", "_"),
             "optimizer": others[self.optimizer]() if self.optimizer in others else None,
             "step": self.solver_step,
-            **{name: getattr(self, name) for name in ("starts", "seed", "max_steps", "tolerance")},
+            **{
+                name: getattr(self, name)
+                for name in ("starts", "seed", "max_steps", "tolerance", "precision")
+            },
         }
 
+    def _varying(self) -> dict[str, Any]:
+        from ..estimation.network import Network
+        from ..estimation.varying import Varying
 
-@dataclasses.dataclass(frozen=True)
-class Running:
-    device: Annotated[
-        str | None, option(HARDWARE, "cpu, gpu or gpu:N. By default, all of JAX's.", "NAME")
-    ] = None
-    precision: Annotated[str | None, option(HARDWARE, "float64, the default, or float32.", "NAME")] = None
-    distributed: Annotated[
-        bool,
-        typer.Option("--distributed", help="Share the work in a Slurm or MPI job.", rich_help_panel=HARDWARE),
-    ] = False
-    coordinator: Annotated[
-        str | None,
-        option(HARDWARE, "Share the work with other processes; process 0 listens here.", "HOST:PORT"),
-    ] = None
-    processes: Annotated[int | None, option(HARDWARE, "How many processes share it.")] = None
-    process_id: Annotated[int | None, option(HARDWARE, "Which of them this is, from 0.")] = None
+        spacings, placed = _names(self.varying, "--varying", number), {}
+        for text in self.at or ():
+            name, _, knots = text.rpartition("=")
+            if not name and not spacings:
+                raise InputError("Say which parameter --at is for: --at NAME=DATE,DATE.")
+            at = [tuple(knot.split(":")) if ":" in knot else knot for knot in knots.split(",")]
+            placed |= dict.fromkeys([name] if name else spacings, at)
 
-    @property
-    def shared(self) -> bool:
-        return self.distributed or (self.coordinator, self.processes, self.process_id) != (None, None, None)
+        def every(days: float | None) -> int:
+            return 14 if days is None else round(days)
 
-    def start(self) -> int:
-        """Join the other processes, if there are any, and return this one's number."""
-        if not self.shared:
-            return 0
-        from ..backend.processes import join_cluster
-
-        return join_cluster(self.coordinator, self.processes, self.process_id)
-
-    def arguments(self) -> dict[str, Any]:
-        return {"device": self.device, "precision": self.precision, "distributed": self.shared}
+        shape: Any = {"smooth": not self.piecewise, "penalty": self.penalty}
+        found: dict[str, Any] = {
+            name: Varying(every(spacings.get(name)), at=placed.get(name), **shape)
+            for name in spacings | placed
+        }
+        for name, days in _names(self.network, "--network", number).items():
+            if name in found:
+                raise InputError(f"{name} is both --varying and --network. Choose one.")
+            found[name] = Network(every(days), penalty=self.penalty)
+        return found

@@ -8,10 +8,17 @@ from typing import Any
 
 import typer
 
+from ..core.aliases import FLAGS
 
-def option(panel: str, help: str, metavar: str | None = None) -> Any:
+
+def flags(flag: str) -> list[str]:
+    """A flag, and the name under which it was released if that was another."""
+    return [flag, FLAGS[flag]] if flag in FLAGS else [flag]
+
+
+def option(panel: str | None, help: str, metavar: str | None = None, flag: str | None = None) -> Any:
     """An option that `--help` lists in a panel of its own."""
-    return typer.Option(help=help, metavar=metavar, rich_help_panel=panel)
+    return typer.Option(*(flags(flag) if flag else ()), help=help, metavar=metavar, rich_help_panel=panel)
 
 
 def expand_groups(command: Callable[..., None]) -> Callable[..., None]:

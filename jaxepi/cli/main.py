@@ -12,15 +12,7 @@ from pathlib import Path
 import typer
 
 from ..core.errors import InputError, JaxepiError, JaxepiWarning
-from .commands import analyze
-from .commands import backtest
-from .commands import control
-from .commands import data
-from .commands import demo
-from .commands import fit
-from .commands import forecast
-from .commands import papers
-from .commands import simulate
+from .commands import analyze, backtest, control, data, demo, fit, forecast, papers, simulate
 from .groups import expand_groups
 from .invocation import ARGUMENTS
 

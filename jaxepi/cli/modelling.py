@@ -1,4 +1,4 @@
-"""The options that choose a model, its values, its start and what is observed of it."""
+"""The options that choose a model, its values and its start."""
 
 import dataclasses
 import importlib.util
@@ -10,13 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from ..core.errors import InputError, unknown_name
-from .reading import Reading
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from ..core.model import Model
-    from ..estimation.series import Series
 
 T = TypeVar("T")
 
@@ -59,17 +55,20 @@ def assignments(texts: Sequence[str] | None, flag: str, read: Callable[[str, str
 
 
 def _value(text: str, flag: str) -> Any:
-    """A number, a list, a schedule VALUE@DAY,VALUE@DAY, or the path of a table of numbers."""
+    """A number, a list, a schedule VALUE@DAY,VALUE@DAY by days or dates, or the path of a table of numbers."""
     if Path(text).suffix.lower() in (".csv", ".tsv", ".txt"):
         from ..data import read_matrix
 
         return read_matrix(text).squeeze()
     if "@" not in text:
         return numbers(text, flag)
+    from ..core.time.calendar import are_dates
     from ..core.time.schedules import Piecewise
 
     pieces = [piece.partition("@") for piece in text.split(",")]
-    return Piecewise([number(day or "0", flag) for *_, day in pieces], [number(v, flag) for v, *_ in pieces])
+    days = [day or "0" for *_, day in pieces]
+    times = days if are_dates(days[-1]) else [number(day, flag) for day in days]
+    return Piecewise(times, [number(value, flag) for value, *_ in pieces])
 
 
 def model_class(name: str) -> "type[Model]":
@@ -116,7 +115,7 @@ class Modelling:
         typer.Option(
             "--set",
             metavar="NAME=VALUE",
-            help="Set a parameter: 0.3, a list 0.3,0.2 by group, a schedule 0.3@0,0.1@30, or a CSV file.",
+            help="Set a parameter: 0.3, a list 0.3,0.2 by group, a schedule 0.3@0,0.1@30 by days or dates, or a CSV file.",
         ),
     ] = None
     initial: Annotated[
@@ -154,69 +153,3 @@ class Modelling:
         if not start:
             raise InputError(f"Give the start with --initial, such as --initial {model.compartments[0]}=990.")
         return start
-
-
-@dataclasses.dataclass(frozen=True)
-class Observing:
-    """The options that tie a model to the columns of a file."""
-
-    observe: Annotated[
-        list[str],
-        typer.Option(
-            metavar="WHAT=COLUMN",
-            help="What a column measures: I=active, I+Q=active, a flow's new counts infection=new, "
-            "or its running total infection:cumulative=total. Repeat for several series.",
-        ),
-    ]
-    population: Annotated[
-        str | None,
-        typer.Option(
-            metavar="N|COLUMN|FILE", help="The population: a number, a column, or a file by region."
-        ),
-    ] = None
-    fraction: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="[COLUMN=]SHARE", help="The share that is reported. With fit, LOW:HIGH estimates it."
-        ),
-    ] = None
-    delay: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="[COLUMN=]DAYS", help="The mean reporting delay. With fit, LOW:HIGH estimates it."
-        ),
-    ] = None
-    weekday: Annotated[bool, typer.Option("--weekday", help="Allow for day-of-week reporting effects.")] = (
-        False
-    )
-
-    def series(self) -> "dict[str, Series]":
-        """The `observe` argument."""
-        from ..estimation.series import Series
-
-        columns = assignments(self.observe, "--observe", lambda text, _: text)
-        effects: dict[str, dict[str, Any]] = {column: {} for column in columns.values()}
-        for effect, texts in (("fraction", self.fraction), ("delay", self.delay)):
-            for text in texts or ():
-                column, _, value = text.rpartition("=")
-                if column and column not in effects:
-                    raise unknown_name("observed column", column, effects, f"--{effect}")
-                for each in [column] if column else effects:
-                    effects[each][effect] = number_or_interval(value, f"--{effect}")
-        return {
-            what.removesuffix(":cumulative"): Series(
-                column, cumulative=what.endswith(":cumulative"), weekday=self.weekday, **effects[column]
-            )
-            for what, column in columns.items()
-        }
-
-    def people(self) -> float | str | None:
-        """The `population` argument: a number, or else the name of a column or file."""
-        try:
-            return None if self.population is None else float(self.population)
-        except ValueError:
-            return self.population
-
-    def cases(self, reading: Reading) -> "pd.DataFrame":
-        """The observed columns of the file, and the population's if it is one."""
-        return reading.read([each.column for each in self.series().values()], population=self.population)

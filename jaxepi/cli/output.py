@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import io
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -79,6 +79,13 @@ class Folder:
         figure.savefig(buffer, format="png", dpi=110)
         self.pictures[caption] = buffer.getvalue()
         self.write(name, buffer.getvalue())
+
+    def add(self, tables: "Mapping[str, pd.DataFrame]", figures: "Mapping[str, tuple[Figure, str]]") -> None:
+        """Write tables, and figures with their captions, by file name."""
+        for name, table in tables.items():
+            self.table(name, table)
+        for name, (figure, caption) in figures.items():
+            self.figure(name, figure, caption)
 
     def report(self, title: str, findings: Sequence[str], cautions: Sequence[str]) -> None:
         """Write report.html, with every table and figure so far."""

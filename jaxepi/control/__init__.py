@@ -1,9 +1,9 @@
 """Optimal control: plans by gradients or by the sweep, scenarios, and the papers' problems."""
 
+from .optimal_control import optimal_control
 from .papers import PAPER_PROBLEMS, paper_problem
 from .plan import Plan
 from .scenarios import Comparison, frontier, scenarios
-from .optimal_control import optimal_control
 
 __all__ = [
     "PAPER_PROBLEMS",

@@ -1,31 +1,35 @@
 """A plan in plain words."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
+from ..core.results.trajectory import group_label, total
 from ..core.text import cell_text
-from ..core.results.trajectory import group_label
 from .limits import terms
-from .plan import Plan, total
+
+if TYPE_CHECKING:
+    from .plan import Plan
 
 
-def findings(plan: Plan) -> list[str]:
+def achievements(plan: "Plan") -> list[str]:
     """What the plan does, what it achieves, and which limits bind."""
-    outcomes, times = plan.outcomes(), plan.trajectory.times
+    outcomes, times, when = plan.outcomes(), plan.trajectory.times, plan.trajectory._when
     said = [f"The plan costs {cell_text(plan.cost)}, against {cell_text(plan.baseline_cost)} without it."]
     for kind in ("infections", "deaths"):
         left, averted = outcomes[kind], outcomes[f"{kind}_averted"]
         if left + averted > 0:
             change = f"{'averts' if averted >= 0 else 'adds'} {cell_text(abs(averted))} {kind}"
             share = abs(averted) / (left + averted)
-            said.append(f"It {change} by day {plan.edges[-1]:g} ({share:.1%}), and leaves {cell_text(left)}.")
+            said.append(f"It {change} by {when(plan.edges[-1])} ({share:.1%}), and leaves {cell_text(left)}.")
     if plan.settings["infected"]:
         with_plan, without = (
             total(each, plan.settings["infected"]) for each in (plan.trajectory, plan.baseline)
         )
         said.append(
             f"The infected ({' + '.join(plan.settings['infected'])}) peak "
-            f"at {cell_text(with_plan.max())} on day {times[with_plan.argmax()]:.4g}, "
-            f"against {cell_text(without.max())} on day {times[without.argmax()]:.4g} without the plan."
+            f"at {cell_text(with_plan.max())} on {when(times[with_plan.argmax()])}, "
+            f"against {cell_text(without.max())} on {when(times[without.argmax()])} without the plan."
         )
     said += [_use(plan, name) for name in plan.controls]
     for cap, limit in plan.settings["caps"].items():
@@ -45,7 +49,7 @@ def findings(plan: Plan) -> list[str]:
     return said
 
 
-def cautions(plan: Plan) -> list[str]:
+def cautions(plan: "Plan") -> list[str]:
     """What to bear in mind before acting on the plan."""
     said = [
         "The plan is optimal for this model and these weights only, and the search is local. "
@@ -55,13 +59,13 @@ def cautions(plan: Plan) -> list[str]:
         infected = total(plan.trajectory, plan.settings["infected"])
         if infected[-1] > infected[-2] and infected[-1] > 0.01 * infected.max():
             said.append(
-                f"Infection is rising on day {plan.edges[-1]:g}, and the cost ignores all that follows. "
+                f"Infection is rising on {plan.trajectory._when(plan.edges[-1])}, and the cost ignores all that follows. "
                 "Some of what the plan averts may only be put off: try a longer horizon."
             )
     return said
 
 
-def _use(plan: Plan, name: str) -> str:
+def _use(plan: "Plan", name: str) -> str:
     values, spans = plan.controls[name], np.diff(plan.edges)
     means = np.tensordot(spans, values, 1) / spans.sum()
     if means.size > 1:
@@ -73,9 +77,9 @@ def _use(plan: Plan, name: str) -> str:
     if np.ptp(values) == 0:
         return f"The plan holds {name} at {values[0]:.3g} throughout."
     high = np.flatnonzero(values >= values.max() - 0.01 * np.ptp(values))
-    first, last = plan.edges[high[0]], plan.edges[high[-1] + 1]
+    first, last = (plan.trajectory._when(plan.edges[edge]) for edge in (high[0], high[-1] + 1))
     return (
-        f"The plan sets {name} highest, at {values.max():.3g}, between days {first:.4g} and {last:.4g}. "
+        f"The plan sets {name} highest, at {values.max():.3g}, from {first} to {last}. "
         f"Its mean is {means.item():.3g}."
     )
 

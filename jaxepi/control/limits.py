@@ -1,4 +1,4 @@
-"""Caps and budgets: how far a plan exceeds them, and the augmented Lagrangian that prices the excess."""
+"""Caps and budgets: how far a plan exceeds them, and the augmented Lagrangian's penalty on the excess."""
 
 import math
 from collections.abc import Mapping
@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .problem import Layout, Problem, unpacked
+from ..core.packing import Packing
+from .problem import ControlProblem, Layout
 
 
-class Prices(NamedTuple):
-    """A multiplier for each constraint, and the weight on squared excess. A weight of 0 lifts every limit."""
+class Multipliers(NamedTuple):
+    """A Lagrange multiplier for each constraint, and the weight on squared excess. A weight of 0 lifts every limit."""
 
-    multipliers: Any
+    values: Any
     weight: Any
 
 
@@ -24,8 +25,8 @@ def terms(cap: str) -> list[str]:
 
 def capped_flows(layout: Layout) -> list[str]:
     """The cumulative flows that caps need."""
-    named = {name for cap, _ in layout.caps for name in terms(cap)}
-    return [name for name, _ in layout.flows if name in named]
+    named = {name for cap, _ in layout.caps.blocks for name in terms(cap)}
+    return [name for name, _ in layout.flows.blocks if name in named]
 
 
 def amounts(
@@ -37,17 +38,17 @@ def amounts(
         return values if shape else values.reshape(*values.shape[:leading], -1).sum(-1)
 
     found, leading = [], 2 if layout.sets else 1
-    for cap, shape in layout.caps:
+    for cap, shape in layout.caps.blocks:
         names = terms(cap)
         total: Any = sum(gathered((states if n in states else flows)[n], leading, shape) for n in names)
         # A cumulative flow only grows, so its last value stands for all.
         found.append(total if any(name in states for name in names) else total[-1:])
-    used = unpacked(layout.controls, spans @ controls)
-    return found + [gathered(used[name], 0, shape) for name, shape in layout.budgets]
+    used = layout.controls.unpack(spans @ controls)
+    return found + [gathered(used[name], 0, shape) for name, shape in layout.budgets.blocks]
 
 
 def excess(
-    problem: Problem, states: Mapping[str, Array], flows: Mapping[str, Array], controls: Array
+    problem: ControlProblem, states: Mapping[str, Array], flows: Mapping[str, Array], controls: Array
 ) -> Float[Array, " constraints"]:
     """Each constraint's excess as a share of its limit, given the course at the ends of the pieces."""
     layout, grid = problem.layout, problem.grid
@@ -58,24 +59,24 @@ def excess(
     )
 
 
-def constraint_count(problem: Problem) -> int:
+def constraint_count(problem: ControlProblem) -> int:
     """The length of `excess`."""
     layout, count = problem.layout, 0
-    for cap, shape in layout.caps:
+    for cap, shape in layout.caps.blocks:
         times = len(problem.grid.owner) if set(terms(cap)) & set(problem.initial) else 1
         count += times * max(layout.sets, 1) * math.prod(shape)
-    return count + sum(math.prod(shape) for _, shape in layout.budgets)
+    return count + sum(math.prod(shape) for _, shape in layout.budgets.blocks)
 
 
-def limits_of(problem: Problem) -> list[Any]:
+def limits_of(problem: ControlProblem) -> list[Any]:
     """The caps and then the budgets."""
     # A cap on a flow and a budget on a control may share a name.
-    shapes = [shape for _, shape in problem.layout.caps + problem.layout.budgets]
-    return list(unpacked(tuple((str(i), shape) for i, shape in enumerate(shapes)), problem.limits).values())
+    shapes = [shape for _, shape in (problem.layout.caps + problem.layout.budgets).blocks]
+    return list(Packing(tuple(enumerate(shapes))).unpack(problem.limits).values())
 
 
-def penalty(over: Float[Array, " constraints"], prices: Prices) -> Float[Array, ""]:
+def penalty(over: Float[Array, " constraints"], multipliers: Multipliers) -> Float[Array, ""]:
     """The Powell-Hestenes-Rockafellar term for inequalities. It vanishes once the multipliers are right."""
-    floor = -prices.multipliers / jnp.where(prices.weight > 0, prices.weight, 1)
-    felt = jnp.maximum(over, floor)
-    return felt @ (prices.multipliers + prices.weight / 2 * felt)
+    floor = -multipliers.values / jnp.where(multipliers.weight > 0, multipliers.weight, 1)
+    shifted = jnp.maximum(over, floor)
+    return shifted @ (multipliers.values + multipliers.weight / 2 * shifted)

@@ -8,24 +8,26 @@ import numpy as np
 import optax
 
 from ..core.arrays import require_count, require_positive
+from ..core.equations import has_events, shapes
 from ..core.errors import InputError, JaxepiWarning, require_names
 from ..core.model import Model
-from ..core.state import State
+from ..core.outbreak import Outbreak, day_of
 from ..core.results.trajectory import Trajectory
+from ..core.state import State
+from ..optimize.loop import require_optimizer
 from ..optimize.quasi_newton import projected_lbfgs
 from .limits import limits_of
-from .plan import Plan, as_trajectory
+from .plan import Plan, as_trajectory, with_outputs
 from .pose import Posed, pose
-from .problem import unpacked
+from .search.augmented_lagrangian import Searched, search
 from .search.rounds import Method, usage
-from .search.augmented_lagrangian import Outcome, search
 
 _LBFGS = projected_lbfgs()
 
 
 def optimal_control(
-    model: Model | Sequence[Model],
-    initial: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    model: Model | Outbreak | Sequence[Model] | Sequence[Outbreak],
+    initial: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     *,
     horizon: float,
     intervals: int | Sequence[float] | None = None,
@@ -45,9 +47,9 @@ def optimal_control(
     """The schedule of some parameters that minimises a cost. It warns if it did not converge.
 
     Args:
-        model: The model, or a list of models that differ in their values, for the one plan with the least
-            mean cost.
-        initial: The state on day 0. With a list of models, it may be a list too.
+        model: The model, or an `Outbreak`, whose date is day 0 and whose order is kept. A list of either, which
+            differ in their values, gives the one plan with the least mean cost.
+        initial: The state on day 0. With a list of models, it may be a list too. An outbreak has its own.
         horizon: The number of days to plan for.
         intervals: Into how many equal intervals to cut the horizon, or the days on which they start, such as
             `range(0, 150, 7)`. Controls are constant on each. The default is one a day.
@@ -61,7 +63,7 @@ def optimal_control(
             over groups, and an array each group.
         budgets: Upper limits on the integrals of controls over time, in total or for each group.
         method: `"gradient"`, or `"sweep"` for Pontryagin's forward-backward sweep, which takes no caps,
-            budgets or list of models.
+            budgets, events, order or list of models.
         relaxation: The share of the way to the Hamiltonian's minimiser that a sweep moves, or `"adaptive"`.
         optimizer: An Optax optimizer in place of the gradient method's projected L-BFGS. It sees each control
             scaled to [0, 1].
@@ -92,14 +94,14 @@ def choose_method(
     if method == "gradient":
         if not adaptive:
             raise InputError('relaxation belongs to the sweep. Leave it out, or choose the method "sweep".')
-        if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-            raise InputError(
-                f"optimizer must be an Optax optimizer such as optax.adam(0.05), not {optimizer!r}."
-            )
-        optimizer = optimizer or _LBFGS
+        optimizer = _LBFGS if optimizer is None else require_optimizer(optimizer)
     elif optimizer is not None or posed.problem.limits is not None or posed.problem.layout.sets:
         raise InputError(
             'The sweep takes no caps, budgets, optimizer or list of models. Use the method "gradient".'
+        )
+    elif posed.problem.order is not None or has_events(posed.problem.model, posed.problem.initial):
+        raise InputError(
+            'The sweep has no costates for events or a fractional order. Use the method "gradient".'
         )
     if tolerance is None:
         tolerance = 1e-8 if posed.wide else 1e-6
@@ -109,28 +111,29 @@ def choose_method(
     )
 
 
-def as_plan(posed: Posed, method: Method, outcome: Outcome) -> Plan:
+def as_plan(posed: Posed, method: Method, outcome: Searched) -> Plan:
     """Name the arrays that the kernel gave."""
     problem, found = posed.problem, outcome.last
     layout, sets = problem.layout, problem.layout.sets
 
+    days = {day_of(each) for each in posed.outbreaks}
+    day = days.pop() if len(days) == 1 else None
+
     def course(table: np.ndarray) -> Trajectory:
-        flows = unpacked(layout.compartments + layout.flows, table)
-        states = {name: flows.pop(name) for name, _ in layout.compartments}
-        return as_trajectory(problem.grid.times, State(states), State(flows, "flow"))
+        return as_trajectory(problem.grid.times, *layout.course(table), posed.roles, day)
 
     courses, costates, parts = found.courses, found.costates, found.parts
     if sets:
         # The costates are those of the mean cost, so each set's is already its share.
         courses, costates, parts = courses.mean(2), costates.sum(1), parts.mean(1)
-    box, controls = unpacked(layout.controls, problem.box), unpacked(layout.controls, found.controls)
+    box, controls = layout.controls.unpack(problem.box), layout.controls.unpack(found.controls)
     used = [name for name in box if box[name][2].any()]
     limits = [each.tolist() for each in limits_of(problem)] if problem.limits is not None else []
     settings = {
         **posed.roles,
         "bounds": {name: box[name][:2].tolist() for name in used},
-        "caps": {name: limits.pop(0) for name, _ in layout.caps},
-        "budgets": {name: limits.pop(0) for name, _ in layout.budgets},
+        "caps": {name: limits.pop(0) for name, _ in layout.caps.blocks},
+        "budgets": {name: limits.pop(0) for name, _ in layout.budgets.blocks},
         "method": "gradient" if method.optimizer else "sweep",
         "relaxation": None if method.optimizer else method.relaxation or "adaptive",
         "tolerance": method.tolerance,
@@ -138,7 +141,7 @@ def as_plan(posed: Posed, method: Method, outcome: Outcome) -> Plan:
         "substeps": outcome.substeps,
     }
     planned, idle = parts.tolist()
-    return Plan(
+    plan = Plan(
         cost=sum(planned),
         parts=dict(zip(problem.parts, planned, strict=True)),
         status=outcome.status,
@@ -147,22 +150,25 @@ def as_plan(posed: Posed, method: Method, outcome: Outcome) -> Plan:
         trajectory=course(courses[0]),
         baseline=course(courses[1]),
         baseline_cost=sum(idle),
-        costates=State(unpacked(layout.compartments, costates)),
+        costates=State(layout.compartments.unpack(costates)),
         members=tuple(course(found.courses[0, :, index]) for index in range(sets)),
         history=outcome.history,
         residual=found.summary.gap / found.magnitude,
         settings=settings,
+        _outbreaks=tuple(posed.outbreaks),
     )
+    first = posed.outbreaks[0]
+    return with_outputs(plan) if shapes(first.model, first.state).outputs else plan
 
 
-def _explanation(posed: Posed, method: Method, outcome: Outcome) -> str:
+def _explanation(posed: Posed, method: Method, outcome: Searched) -> str:
     """Why a plan did not converge, and what to try."""
     problem = posed.problem
     if outcome.status == "infeasible":
-        labels = [f"the cap on {name}" for name, _ in problem.layout.caps]
-        labels += [f"the budget of {name}" for name, _ in problem.layout.budgets]
+        labels = [f"the cap on {name}" for name, _ in problem.layout.caps.blocks]
+        labels += [f"the budget of {name}" for name, _ in problem.layout.budgets.blocks]
         shares = dict(zip(labels, usage(problem, outcome.last), strict=True))
-        for what in labels[: len(problem.layout.caps)]:
+        for what in labels[: len(problem.layout.caps.blocks)]:
             if len(shares[what]) > 1 and shares[what][0].max() > 1 + method.slack:
                 return f"The limits are infeasible: the initial state already exceeds {what}. Raise it."
         broken = [f"{what} by {s.max() - 1:.2%}" for what, s in shares.items() if s.max() > 1 + method.slack]

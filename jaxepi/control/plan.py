@@ -1,25 +1,31 @@
 """The result of optimal control, and its stored form."""
 
 import dataclasses
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from ..core.results import storage
+from ..backend.compiling import compiled_plainly
 from ..core.errors import InputError
+from ..core.outbreak import Outbreak, day_of, past_of
+from ..core.parameters import with_values
+from ..core.results.encoding import AbsentModel
+from ..core.results.result import Result
+from ..core.results.trajectory import Trajectory, group_label, outputs_along, total
 from ..core.state import State
-from ..core.results.trajectory import Trajectory, group_label
+from ..core.time.calendar import DateLike, Day
+from ..core.time.schedules import Piecewise, Spliced
+from ..dynamics.simulate import advanced
+from . import findings
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_PLAIN = ("cost", "parts", "baseline_cost", "status", "residual", "settings")
-
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(Result):
     """A schedule of controls and what it achieves.
 
     The cost and the trajectories come from an accurate solve that is independent of the optimizer's. With
@@ -36,7 +42,8 @@ class Plan:
         trajectory: The course under the plan, at the edges and at least daily.
         baseline: The course of the model as it was given, without the plan.
         baseline_cost: The cost of that course.
-        costates: At each time of the trajectory, what one more person in a compartment adds to the cost.
+        costates: At each time of the trajectory, what one more person in a compartment adds to the cost. They
+            are NaN in fractional order.
         members: With many parameter sets, the course of each under the plan.
         history: The objective after each iteration. It includes the penalties on any caps and budgets.
         residual: The share of the cost that the best change within the bounds would save, to first order. It
@@ -57,6 +64,7 @@ class Plan:
     history: np.ndarray
     residual: float
     settings: dict[str, Any]
+    _outbreaks: tuple[Outbreak, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -81,55 +89,102 @@ class Plan:
         return found
 
     def to_frame(self) -> "pd.DataFrame":
-        """The schedule: a row for each interval, with its `start`, its `end` and each control or group."""
+        """The schedule: a row for each interval, with its `start`, its `end` and each control or group.
+
+        A plan for an outbreak with a date also has the `date` on which each interval starts.
+        """
         import pandas as pd
 
-        columns = {"start": self.edges[:-1], "end": self.edges[1:]}
+        day = self.trajectory._day
+        columns = {} if day is None else {"date": day.dates(self.edges[:-1])}
+        columns |= {"start": self.edges[:-1], "end": self.edges[1:]}
         for name, values in self.controls.items():
             for group in np.ndindex(values.shape[1:]):
                 columns[group_label(name, group)] = values[:, *group]
         return pd.DataFrame(columns)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Store the plan with its settings in one `.npz` file. The model and the cost are not stored."""
-        arrays = {"edges": self.edges, "times": self.trajectory.times, "history": self.history}
-        groups = {"controls": self.controls, "costates": self.costates}
-        courses = {"trajectory": self.trajectory, "baseline": self.baseline}
-        for label, course in (courses | {f"member{i}": each for i, each in enumerate(self.members)}).items():
-            groups |= {f"{label}.states": course.states, f"{label}.flows": course.flows}
-        arrays |= {
-            f"{label}/{name}": value for label, group in groups.items() for name, value in group.items()
-        }
-        record = {name: getattr(self, name) for name in _PLAIN} | {"members": len(self.members)}
-        storage.save(path, "plan", record, arrays, overwrite=overwrite)
+    def at(self, date: DateLike | None = None) -> Outbreak:
+        """The outbreak on a date under the plan. The controls follow it to its end, and then return to rest.
+
+        Args:
+            date: A date, or a number of days if the plan has no date. By default, its end.
+        """
+        if len(self._outbreaks) != 1:
+            cause = (
+                "is for several parameter sets, so see `members`"
+                if self.members
+                else "was stored without its model"
+            )
+            raise InputError(f"No one outbreak follows from this plan: it {cause}.")
+        (outbreak,), horizon = self._outbreaks, float(self.edges[-1])
+        if isinstance(outbreak.model, AbsentModel):
+            raise outbreak.model.error("Plan")
+        day = day_of(outbreak) or Day(0, False)
+        days = horizon if date is None else day.until(date)
+        if not -1e-9 <= days <= horizon + 1e-9:
+            raise InputError(
+                f"{date} lies outside this plan, which runs from {day} to {day.after(horizon)}. To go beyond its "
+                "end, simulate onward from at()."
+            )
+        return advanced(self._applied_to(outbreak), max(days, 0))
+
+    def _applied_to(self, outbreak: Outbreak) -> Outbreak:
+        schedules = {}
+        for name, values in self.controls.items():
+            own, planned = getattr(outbreak.model, name), Piecewise(self.edges[:-1], values)
+            planned = planned if past_of(outbreak) is None else Spliced(own, planned, np.zeros(()))
+            schedules[name] = Spliced(planned, own, np.asarray(self.edges[-1]))
+        return with_values(outbreak, {"model": with_values(outbreak.model, schedules)})
+
+    def findings(self) -> list[str]:
+        """What the plan does, what it achieves, and which limits bind."""
+        return findings.achievements(self)
+
+    def cautions(self) -> list[str]:
+        """What to bear in mind before acting on the plan."""
+        return findings.cautions(self)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Plan":
-        """The plan that `save` stored."""
-        record, arrays = storage.load(path, "plan")
+    def _upgraded(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+        def plain(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {"dict": [[key, plain(each)] for key, each in value.items()]}
+            return {"list": list(map(plain, value))} if isinstance(value, list) else value
 
-        def group(label: str, kind: str = "compartment") -> State:
-            found = {
-                key.removeprefix(f"{label}/"): v for key, v in arrays.items() if key.startswith(f"{label}/")
+        def group(label: str, kind: str = "compartment") -> dict[str, Any]:
+            keys = (key for key in arrays if key.startswith(f"{label}/"))
+            return {"state": {key.removeprefix(f"{label}/"): {"array": key} for key in keys}, "of": kind}
+
+        def course(label: str) -> dict[str, Any]:
+            states = group(f"{label}.states")
+            arrays[f"{label}.ok"] = np.isfinite(
+                [arrays[each["array"]][-1].sum() for each in states["state"].values()]
+            ).all()
+            fields = {"times": {"array": "times"}, "states": states, "flows": group(f"{label}.flows", "flow")}
+            fields |= {
+                "ok": {"scalar": f"{label}.ok"},
+                "outputs": group("no outputs", "output"),
+                "_day": None,
             }
-            return State(found, kind)
+            roles = {
+                "infected": {"tuple": settings["infected"]},
+                "_infections": {"tuple": settings["infections"]},
+            }
+            return {"class": "Trajectory", "fields": fields | roles}
 
-        def course(label: str) -> Trajectory:
-            return as_trajectory(arrays["times"], group(f"{label}.states"), group(f"{label}.flows", "flow"))
-
-        try:
-            return cls(
-                controls=group("controls", "control"),
-                edges=arrays["edges"],
-                trajectory=course("trajectory"),
-                baseline=course("baseline"),
-                costates=group("costates"),
-                members=tuple(course(f"member{index}") for index in range(record["members"])),
-                history=arrays["history"],
-                **{name: record[name] for name in _PLAIN},
-            )
-        except (KeyError, StopIteration):
-            raise InputError(f"{path} lacks part of a plan. Give the plan.npz of a run.") from None
+        settings = record["settings"]
+        return {
+            **{
+                name: plain(record[name])
+                for name in ("cost", "parts", "baseline_cost", "status", "residual", "settings")
+            },
+            **{name: {"array": name} for name in ("edges", "history")},
+            **{name: course(name) for name in ("trajectory", "baseline")},
+            "controls": group("controls", "control"),
+            "costates": group("costates"),
+            "members": {"tuple": [course(f"member{index}") for index in range(record["members"])]},
+            "_outbreaks": {"tuple": []},
+        }
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else f"NOT converged: {self.status}"
@@ -140,13 +195,42 @@ class Plan:
         )
 
 
-def total(course: Trajectory, names: Sequence[str]) -> np.ndarray:
-    """The sum of some compartments or flows over their groups, at each time. It is NaN if there are none."""
-    columns = [np.reshape(course[name], (len(course.times), -1)).sum(1) for name in names]
-    return np.sum(columns, axis=0) if columns else np.full(len(course.times), np.nan)
-
-
-def as_trajectory(times: Any, states: State, flows: State) -> Trajectory:
+def as_trajectory(
+    times: Any, states: State, flows: State, roles: Mapping[str, Any], day: Day | None
+) -> Trajectory:
     """A checked course. The check marks a failure by NaN in everything from there on."""
     solved: Any = np.isfinite(next(iter(states.values()))[-1]).all()
-    return Trajectory(times, states, flows, solved)
+    return Trajectory(
+        times,
+        states,
+        flows,
+        solved,
+        infected=tuple(roles["infected"]),
+        _infections=tuple(roles["infections"]),
+        _day=day,
+    )
+
+
+def with_outputs(plan: Plan) -> Plan:
+    """The plan with the model's outputs along its courses. With many parameter sets the baseline has none."""
+
+    def filled(course: Trajectory, outbreak: Outbreak) -> Trajectory:
+        return with_values(
+            course, {"outputs": jax.device_get(_outputs(outbreak.model, course.times, course.states))}
+        )
+
+    planned = [plan._applied_to(each) for each in plan._outbreaks]
+    if not plan.members:
+        return dataclasses.replace(
+            plan,
+            trajectory=filled(plan.trajectory, planned[0]),
+            baseline=filled(plan.baseline, plan._outbreaks[0]),
+        )
+    members = tuple(map(filled, plan.members, planned))
+    mean = jax.tree.map(lambda *each: np.mean(each, axis=0), *(member.outputs for member in members))
+    return dataclasses.replace(
+        plan, members=members, trajectory=with_values(plan.trajectory, {"outputs": mean})
+    )
+
+
+_outputs = compiled_plainly(outputs_along)

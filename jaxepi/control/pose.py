@@ -1,4 +1,4 @@
-"""From a user's arguments to a checked `Problem`. It is NumPy throughout, to stay quicker than a solve."""
+"""From a user's arguments to a checked `ControlProblem`. It is NumPy throughout, to stay quicker than a solve."""
 
 import math
 from collections.abc import Mapping
@@ -7,28 +7,35 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..core.arrays import is_traced, require_count, require_positive
-from ..core.equations import infection_flows, initial_state, structure
+from ..core.arrays import as_numbers, is_traced, require_count, require_positive
+from ..core.equations import infection_flows, structure
 from ..core.errors import InputError, require_names
 from ..core.model import Flow, Model, require_model
-from ..core.parameters import declared, schedules_of, with_values
+from ..core.outbreak import Outbreak, as_outbreak, past_of, warn_beyond_covariates
+from ..core.packing import Packing
+from ..core.parameters import declared, with_values
 from ..core.state import State
-from .costs import record
+from ..core.time.jumps import jump_times
+from ..dynamics.fractional.simulate_fractional import refuse_events
+from ..dynamics.time_grid import step_counts, subdivided, with_jumps
+from .costs import recorded_cost
 from .limits import terms
-from .problem import Grid, Layout, Problem, Shapes
+from .problem import ControlProblem, Layout, Pieces
 
 _MOST_DAILY_PIECES = 4000
-_STARTS: dict[Any, State] = {}
 
 
 class Posed(NamedTuple):
-    """A problem, the ends of its intervals, where to start, what its names mean, and if it is float64."""
+    """A problem, the ends of its intervals, where to start, what its names mean, if it is float64, and the
+    outbreak of each parameter set.
+    """
 
-    problem: Problem
+    problem: ControlProblem
     edges: np.ndarray
     guess: np.ndarray
     roles: dict[str, Any]
     wide: bool
+    outbreaks: list[Outbreak]
 
 
 def pose(
@@ -46,20 +53,21 @@ def pose(
 ) -> Posed:
     """Check the arguments of `optimal_control` that describe the problem, and turn them into arrays."""
     many = isinstance(model, list | tuple)
-    models, starts = _members(model, initial)
-    first, x = models[0], starts[0]
+    outbreaks = _members(model, initial)
+    first, x, order = outbreaks[0].model, outbreaks[0].state, outbreaks[0].order
     edges = _edges(require_positive(horizon, "horizon"), intervals)
     shapes, box, resting = control_box(first, controls)
-    compartments = tuple((name, value.shape) for name, value in x.items())
+    warn_beyond_covariates(outbreaks[0], edges[-1])
+    compartments = Packing.of(x)
     links = _flows(first, x, shapes)
-    flows = tuple((name, flow.rate.shape) for name, flow in links.items())
+    flows = Packing.of({name: flow.rate for name, flow in links.items()})
     roles = {"model": type(first).__name__, "infected": list(first.infected), "deaths": list(first.deaths)}
     roles["infections"] = list(infection_flows(first, links))
-    capped, ceilings = _caps(caps, dict(compartments + flows))
-    budgeted, allowances = _budgets(budgets, dict(shapes))
+    capped, ceilings = _caps(caps, (compartments + flows).shapes)
+    budgeted, allowances = _budgets(budgets, shapes.shapes)
 
-    def example(shapes: Shapes, kind: str) -> State:
-        return State({name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes}, kind)
+    def example(shapes: Packing, kind: str) -> State:
+        return State({name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.blocks}, kind)
 
     def arguments() -> tuple[Any, State, State]:
         return (
@@ -70,26 +78,31 @@ def pose(
 
     wide = jax.dtypes.canonicalize_dtype(float) == np.float64
     key = (compartments, shapes, wide)
-    running = record(cost, "cost", key, arguments)
-    closing = None if terminal is None else record(terminal, "terminal", key, lambda: arguments()[1:2])
-    if closing is not None and (shared := set(running.program.parts) & set(closing.program.parts)):
+    running = recorded_cost(cost, "cost", key, arguments)
+    closing = None if terminal is None else recorded_cost(terminal, "terminal", key, lambda: arguments()[1:2])
+    if closing is not None and (shared := set(running.parts) & set(closing.parts)):
         raise InputError(f"cost and terminal both have a part named {min(shared)!r}. Rename one.")
     if many:
-        first, x = jax.tree.map(lambda *leaves: np.stack(leaves), *zip(models, starts, strict=True))
-    layout = Layout(shapes, compartments, flows, capped, budgeted, len(models) if many else 0)
-    limits = np.concatenate(ceilings + allowances) if capped or budgeted else None
-    problem = Problem(layout, first, x, _grid(edges, models, step), box, running, closing, limits)
+        first, x = jax.tree.map(
+            lambda *leaves: np.stack(leaves), *((each.model, each.state) for each in outbreaks)
+        )
+    layout = Layout(shapes, compartments, flows, capped, budgeted, len(outbreaks) if many else 0)
+    limits = np.concatenate(ceilings + allowances) if ceilings or allowances else None
+    grid = _pieces(edges, outbreaks, step)
+    problem = ControlProblem(
+        layout, first, x, grid, box, running, closing, limits, order, past_of(outbreaks[0])
+    )
     start = _guess(guess, shapes, resting, len(edges) - 1).clip(box[0], box[1])
-    return Posed(problem, edges, start, roles, wide)
+    return Posed(problem, edges, start, roles, wide, outbreaks)
 
 
 def finite_numbers(value: Any, what: str) -> np.ndarray:
     """`value` as a NumPy array of finite floats."""
     try:
-        numbers = np.asarray(np.nan if isinstance(value, str) else value, dtype=float)
-    except (TypeError, ValueError):
-        numbers = np.asarray(np.nan)
-    if not numbers.size or not np.isfinite(numbers).all():
+        numbers = as_numbers(value, what)
+    except InputError:
+        numbers = np.zeros(0)
+    if is_traced(numbers) or not numbers.size:
         raise InputError(f"{what} must be a finite number or an array of them, not {value!r}.")
     return numbers
 
@@ -100,7 +113,7 @@ def _mapping(value: Any, what: str, sample: str) -> Mapping[str, Any]:
     return value
 
 
-def _members(model: Any, initial: Any) -> tuple[list[Model], list[State]]:
+def _members(model: Any, initial: Any) -> list[Outbreak]:
     """Each parameter set with its initial state."""
     many = isinstance(model, list | tuple)
     models = list(model) if many else [model]
@@ -111,33 +124,23 @@ def _members(model: Any, initial: Any) -> tuple[list[Model], list[State]]:
         raise InputError(
             f"There are {len(models)} models but {len(initials)} initial states. Give one, or one each."
         )
-    starts = [_start(each, start) for each, start in zip(models, initials, strict=True)]
-    if is_traced((models, starts)):
+    outbreaks = [as_outbreak(each, start) for each, start in zip(models, initials, strict=True)]
+    if is_traced(outbreaks):
         raise InputError(
             "optimal_control cannot run under jit, vmap or grad. For a batch, pass a list of models."
         )
+    if any(each.order is not None for each in outbreaks):
+        if many:
+            raise InputError("A plan in fractional order is for one outbreak. Give one, not a list.")
+        refuse_events(outbreaks[0].model, outbreaks[0].state)
     if many:
-        forms = [jax.tree.flatten(pair) for pair in zip(models, starts, strict=True)]
+        forms = [jax.tree.flatten((each.model, each.state)) for each in outbreaks]
         if len({(tree, tuple(map(np.shape, leaves))) for leaves, tree in forms}) > 1:
             raise InputError(
                 "The models must differ only in their numbers: give them one class, and parameters, "
                 "schedules and initial states of the same shapes."
             )
-    return models, starts
-
-
-def _start(model: Model, initial: Any) -> State:
-    """`initial_state`, remembered for plain numbers, as it would otherwise be a quarter of a small solve."""
-    if type(initial) is not dict or not all(type(value) in (int, float) for value in initial.values()):
-        return initial_state(model, initial)
-    require_model(model)
-    leaves, tree = jax.tree.flatten(model)
-    key = (tree, tuple(map(np.shape, leaves)), tuple(initial.items()), jax.dtypes.canonicalize_dtype(float))
-    if (x := _STARTS.get(key)) is None:
-        if len(_STARTS) > 256:
-            _STARTS.clear()
-        x = _STARTS[key] = jax.device_get(initial_state(model, initial))
-    return x
+    return outbreaks
 
 
 def _edges(horizon: float, intervals: Any) -> np.ndarray:
@@ -156,30 +159,26 @@ def _edges(horizon: float, intervals: Any) -> np.ndarray:
     return np.append(starts[starts < horizon], horizon)
 
 
-def _grid(edges: np.ndarray, models: list[Model], step: Any) -> Grid:
-    """Pieces no longer than `step` that end on every interval's end and on every jump of a schedule."""
-    horizon, ends = edges[-1], edges
+def _pieces(edges: np.ndarray, outbreaks: list[Outbreak], step: Any) -> Pieces:
+    """Pieces no longer than `step` that end on every interval's end and on every jump of the model."""
+    horizon = edges[-1]
     step = max(1.0, horizon / _MOST_DAILY_PIECES) if step is None else require_positive(step, "step")
     if horizon / step > 1e7:
         raise InputError(f"A step of {step:g} cuts the horizon into over ten million pieces. Lengthen it.")
-    jumps = [np.asarray(each.jumps) for model in models for each in schedules_of(model).values()]
-    if jumps:
-        inside = np.unique(np.concatenate(jumps).clip(0, horizon))
-        ends = np.union1d(edges, inside[np.abs(inside[:, None] - edges).min(1) > 1e-12 * horizon])
+    ends = with_jumps(edges, np.concatenate([jump_times(each.model, each.state) for each in outbreaks]))
     spans = ends[1:] - ends[:-1]
     if len(ends) == len(edges) and spans.max() <= step * (1 + 1e-9):
         owner = np.arange(len(spans), dtype=np.int32)
-        return Grid(edges, owner, owner[:, None])  # pyright: ignore[reportArgumentType]
-    counts = np.maximum(np.ceil(spans / step - 1e-9), 1).astype(int)
-    times = np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), ends)
+        return Pieces(edges, owner, owner[:, None])  # pyright: ignore[reportArgumentType]
+    times = subdivided(ends, step_counts(spans, step).astype(int))
     owner = np.searchsorted(edges, times[:-1], side="right") - 1
     sizes = np.bincount(owner)[:, None]
     places = np.arange(sizes.max())
     pieces = np.where(places < sizes, sizes.cumsum(0) - sizes + places, -1)
-    return Grid(times, owner.astype(np.int32), pieces.astype(np.int32))  # pyright: ignore[reportArgumentType]
+    return Pieces(times, owner.astype(np.int32), pieces.astype(np.int32))  # pyright: ignore[reportArgumentType]
 
 
-def control_box(model: Model, controls: Any) -> tuple[Shapes, Any, np.ndarray]:
+def control_box(model: Model, controls: Any) -> tuple[Packing, Any, np.ndarray]:
     """The controls' shapes, their `box`, and the values that the model gives them on the first day."""
     require_model(model)
     known, kind = declared(model), type(model).__name__
@@ -221,12 +220,12 @@ def control_box(model: Model, controls: Any) -> tuple[Shapes, Any, np.ndarray]:
         shapes.append((name, shape))
         columns.append(column)
     table = np.concatenate(columns, axis=1)
-    return tuple(shapes), table[:3], table[3]
+    return Packing(tuple(shapes)), table[:3], table[3]
 
 
-def _flows(model: Model, x: State, controls: Shapes) -> dict[str, Flow]:
+def _flows(model: Model, x: State, controls: Packing) -> dict[str, Flow]:
     """The structure of the flows, once each control has the shape of its bounds."""
-    widened = {name: np.zeros(shape) for name, shape in controls if shape}
+    widened = {name: np.zeros(shape) for name, shape in controls.blocks if shape}
     flows = structure(with_values(model, widened) if widened else model, x)
     for name, flow in flows.items() if widened else ():
         if any(end is not None and flow.rate.shape != x[end].shape for end in (flow.source, flow.target)):
@@ -246,40 +245,35 @@ def _limit(value: Any, what: str, shapes: list[tuple[int, ...]]) -> np.ndarray:
     return limit
 
 
-def _caps(caps: Any, shapes: dict[str, tuple[int, ...]]) -> tuple[Shapes, list[np.ndarray]]:
+def _caps(caps: Any, shapes: dict[str, tuple[int, ...]]) -> tuple[Packing, list[np.ndarray]]:
     limits = {}
     for cap, value in _mapping({} if caps is None else caps, "caps", '{"I": 5000}').items():
         require_names("compartment or flow", terms(cap), shapes, "caps")
         limits[cap] = _limit(value, f"The cap on {cap}", [shapes[name] for name in terms(cap)])
-    return tuple((cap, each.shape) for cap, each in limits.items()), [
-        each.ravel() for each in limits.values()
-    ]
+    return Packing.of(limits), [each.ravel() for each in limits.values()]
 
 
-def _budgets(budgets: Any, shapes: dict[str, tuple[int, ...]]) -> tuple[Shapes, list[np.ndarray]]:
+def _budgets(budgets: Any, shapes: dict[str, tuple[int, ...]]) -> tuple[Packing, list[np.ndarray]]:
     limits = {}
     for name, value in _mapping(
         {} if budgets is None else budgets, "budgets", '{"vaccination": 0.5}'
     ).items():
         require_names("control", [name], shapes, "budgets")
         limits[name] = _limit(value, f"The budget of {name}", [shapes[name]])
-    return tuple((name, each.shape) for name, each in limits.items()), [
-        each.ravel() for each in limits.values()
-    ]
+    return Packing.of(limits), [each.ravel() for each in limits.values()]
 
 
-def _guess(guess: Any, shapes: Shapes, resting: np.ndarray, intervals: int) -> np.ndarray:
-    rows, start = np.repeat(resting[None], intervals, axis=0), 0
+def _guess(guess: Any, shapes: Packing, resting: np.ndarray, intervals: int) -> np.ndarray:
+    rows = np.repeat(resting[None], intervals, axis=0)
     if guess is None:
         return rows
-    require_names("control", _mapping(guess, "guess", '{"distancing": 0.5}'), dict(shapes), "guess")
-    for name, shape in shapes:
+    require_names("control", _mapping(guess, "guess", '{"distancing": 0.5}'), shapes.shapes, "guess")
+    for name, shape in shapes.blocks:
         if name in guess:
             values, wanted = finite_numbers(guess[name], f"The guess of {name}"), (intervals, *shape)
             if values.shape not in ((), shape, wanted):
                 raise InputError(
                     f"The guess of {name} has shape {values.shape}. Give a number, or shape {wanted}."
                 )
-            rows[:, start : start + math.prod(shape)] = np.broadcast_to(values, wanted).reshape(intervals, -1)
-        start += math.prod(shape)
+            rows[:, shapes.places[name]] = np.broadcast_to(values, wanted).reshape(intervals, -1)
     return rows

@@ -5,7 +5,6 @@ are the times of the trajectory. A solver crosses a piece in as many steps as th
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,29 +13,42 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.equations import balance, rates
+from ..core.equations import FlowsAt, balance, flows_at, rates
 from ..core.model import Model
+from ..core.outbreak import Past
+from ..core.packing import Packing
 from ..core.parameters import with_values
 from ..core.state import State
+from ..dynamics.rollout import Equations, equations_of
 from .costs import Cost
 
-Shapes = tuple[tuple[str, tuple[int, ...]], ...]
-Slopes = Callable[[Any, State, Array], tuple[State, State, list[Array]]]
+# From the time, the state and the controls, to the rates of the compartments, the flows and the cost's parts.
+RatesOfChange = Callable[[Any, State, Array], tuple[State, State, list[Array]]]
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """All that is fixed when a problem compiles. `sets` is 0 for one model, or the first axis's length."""
 
-    controls: Shapes
-    compartments: Shapes
-    flows: Shapes
-    caps: Shapes
-    budgets: Shapes
+    controls: Packing
+    compartments: Packing
+    flows: Packing
+    caps: Packing
+    budgets: Packing
     sets: int
 
+    @property
+    def members(self) -> tuple[int, ...]:
+        """The first axis of a state, if it has one for the parameter sets."""
+        return (self.sets,) if self.sets else ()
 
-class Grid(NamedTuple):
+    def course(self, table: Any) -> tuple[State, State]:
+        """The compartments and the cumulative flows, which lie side by side along the last axis of `table`."""
+        flows = (self.compartments + self.flows).unpack(table)
+        return State({name: flows.pop(name) for name in self.compartments.shapes}), State(flows, "flow")
+
+
+class Pieces(NamedTuple):
     """The ends of the pieces, the interval of each piece, and the pieces of each interval, padded with -1."""
 
     times: Float[Array, " pieces+1"]
@@ -51,26 +63,29 @@ class Grid(NamedTuple):
         return jnp.where(real, values[self.pieces], 0).sum(1)
 
 
-class Problem(NamedTuple):
+class ControlProblem(NamedTuple):
     """A problem, with the entries of all controls side by side in one row.
 
     The rows of `box` are the lower bounds, the upper bounds, and 1 for the entries in use. A control that is
-    not in use keeps the model's own value. `limits` holds the caps and then the budgets.
+    not in use keeps the model's own value. `limits` holds the caps and then the budgets. `order` and `past` are
+    those of a fractional outbreak.
     """
 
     layout: Layout
     model: Model
     initial: State
-    grid: Grid
+    grid: Pieces
     box: Float[Array, "3 entries"]
     cost: Cost
     terminal: Cost | None
     limits: Float[Array | np.ndarray, " limits"] | None
+    order: Any = None
+    past: Past | None = None
 
     @property
     def parts(self) -> tuple[str, ...]:
         """The names of the parts of the running cost, and then of the terminal cost."""
-        return self.cost.program.parts + (self.terminal.program.parts if self.terminal else ())
+        return self.cost.parts + (self.terminal.parts if self.terminal else ())
 
     def each(self, function: Callable[..., Any], *states: Any) -> Any:
         """`function(model, *states)` for every parameter set."""
@@ -80,17 +95,39 @@ class Problem(NamedTuple):
         """Zeros for each compartment at each time."""
         return jax.tree.map(lambda x: jnp.zeros((len(self.grid.times), *x.shape)), self.initial)
 
-    def slopes(self, t: Any, x: State, row: Array) -> tuple[State, State, list[Array]]:
-        """The rates of change of the compartments, the cumulative flows and the running cost's parts."""
-        chosen, in_use = unpacked(self.layout.controls, row), unpacked(self.layout.controls, self.box[2])
+    def rates_of_change(
+        self, t: Any, x: State, row: Array, read: FlowsAt = flows_at
+    ) -> tuple[State, State, list[Array]]:
+        """Those of the compartments, the cumulative flows and the running cost's parts, under the controls `row`."""
+        chosen, in_use = self.layout.controls.unpack(row), self.layout.controls.unpack(self.box[2])
 
         def one(model: Model, x: State) -> tuple[State, State, list[Array]]:
             now = model.at(t)
             u = {name: jnp.where(in_use[name] > 0, chosen[name], getattr(now, name)) for name in chosen}
-            flows = with_values(now, u).flows(t, x)
+            flows = read(with_values(now, u), t, x)
             return balance(flows, x), rates(flows), self.cost(t, x, State(u, "control"))
 
         return self.each(one, x)
+
+    def equations(
+        self, usual: RatesOfChange, arrange: Callable[..., Any], state: Callable[[Any], State]
+    ) -> Equations:
+        """The equations of a tree `y` whose compartments are `state(y)`. Their arguments are a row of controls.
+
+        Args:
+            usual: `rates_of_change`, traced once for all its callers.
+            arrange: Puts the three kinds of rate into a tree like `y`.
+            state: Finds the compartments in `y`.
+        """
+
+        def field(t: Any, y: Any, row: Array, read: FlowsAt) -> Any:
+            x = state(y)
+            return arrange(*(usual(t, x, row) if read is flows_at else self.rates_of_change(t, x, row, read)))
+
+        members = (self.model, self.initial)
+        return equations_of(
+            field, *(jax.tree.map(lambda leaf: leaf[0], members) if self.layout.sets else members)
+        )
 
     def final_parts(self, x: State) -> list[Array]:
         """The parts of the terminal cost, if there is one."""
@@ -99,7 +136,7 @@ class Problem(NamedTuple):
 
 
 class Found(NamedTuple):
-    """What either method gives. `gradient` is the cost's, in the controls, with any limits priced in."""
+    """What either method gives. `gradient` is the cost's, in the controls, with any limits' multipliers included."""
 
     controls: Float[Array, "intervals entries"]
     cost: Float[Array, ""]
@@ -114,22 +151,3 @@ class Found(NamedTuple):
 def mean_cost(parts: list[Array]) -> Float[Array, ""]:
     """The sum of a cost's parts, averaged over the parameter sets."""
     return jnp.mean(sum(parts[1:], parts[0])) if parts else jnp.zeros(())
-
-
-def unpacked(shapes: Shapes, packed: Any) -> dict[str, Any]:
-    """The named arrays that lie side by side along the last axis of `packed`, in NumPy or in JAX."""
-    arrays, start = {}, 0
-    for name, shape in shapes:
-        size = math.prod(shape)
-        arrays[name] = (
-            packed[..., start : start + size].reshape(packed.shape[:-1] + shape)
-            if shape
-            else packed[..., start]
-        )
-        start += size
-    return arrays
-
-
-def packed(arrays: list[Array], leading: int) -> Array:
-    """Arrays that share their `leading` axes, side by side along one more."""
-    return jnp.concatenate([each.reshape(*each.shape[:leading], -1) for each in arrays], axis=-1)

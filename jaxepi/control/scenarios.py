@@ -7,16 +7,24 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
+import jax
 import numpy as np
 
-from ..backend.devices import map_blocks
+from ..backend.batching import Arrays
 from ..core.errors import InputError, JaxepiWarning, require_names, unknown_name
 from ..core.model import Model
+from ..core.outbreak import Outbreak
+from ..core.results.checkpoints import digest, model_digest
+from ..core.results.result import Result
+from ..core.running import Running, runner_for
+from ..core.text import cell_text
+from ..optimize.loop import optimizer_digest
+from .optimal_control import as_plan, choose_method, optimal_control
 from .plan import Plan
 from .pose import Posed, finite_numbers, pose
-from .problem import unpacked
-from .search.augmented_lagrangian import search
-from .optimal_control import as_plan, choose_method, optimal_control
+from .search.augmented_lagrangian import Searched, search
+from .search.rounds import Round
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +34,7 @@ _SEARCH_OPTIONS = ("method", "relaxation", "optimizer", "tolerance", "max_steps"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Mapping[Any, Plan]):
+class Comparison(Result, Mapping[Any, Plan]):
     """Plans by scenario, such as `"masks+treatment"` and `"none"`, or by weight.
 
     Attributes:
@@ -66,11 +74,31 @@ class Comparison(Mapping[Any, Plan]):
             rows.append(first | (parts if len(parts) > 1 or self.part else {}) | plan.outcomes())
         return pd.DataFrame(rows)
 
+    @property
+    def status(self) -> np.ndarray:
+        """Each plan's status."""
+        return np.array([plan.status for plan in self.plans.values()])
+
+    def findings(self) -> list[str]:
+        """Each plan's cost and the infections that it averts, or why there is none."""
+        said = []
+        for key, plan in self.plans.items():
+            name = f"With {key}" if self.part is None else f"At weight {key:g}"
+            averted = plan.outcomes()["infections_averted"]
+            gain = f" and averts {cell_text(averted)} infections" if np.isfinite(averted) else ""
+            outcome = (
+                f"the best plan costs {cell_text(plan.cost)}{gain}"
+                if plan.converged
+                else f"the search ended as {plan.status}"
+            )
+            said.append(f"{name}, {outcome}.")
+        return said
+
     def __repr__(self) -> str:
         return self.to_frame().to_string(index=False)
 
 
-def scenarios(model: Model | Sequence[Model], initial: Any, **options: Any) -> Comparison:
+def scenarios(model: Model | Outbreak | Sequence[Model], initial: Any = None, **options: Any) -> Comparison:
     """The best plan for every subset of the controls, from `"none"` to all of them.
 
     A control that is left out keeps the model's own value. The subsets share one compilation and run on all
@@ -79,12 +107,12 @@ def scenarios(model: Model | Sequence[Model], initial: Any, **options: Any) -> C
     Args:
         model: As in `optimal_control`.
         initial: As in `optimal_control`.
-        **options: The keywords of `optimal_control`.
+        **options: The keywords of `optimal_control`, and those of `fit` that say where a batch runs.
     """
     problem_options, search_options = _split(model, initial, options)
     whole = pose(**problem_options)
-    shapes = whole.problem.layout.controls
-    names = [name for name, _ in shapes]
+    controls = whole.problem.layout.controls
+    names = list(controls.shapes)
     if len(names) > _MOST_CONTROLS:
         raise InputError(
             f"{len(names)} controls have {2 ** len(names):,} subsets. Give {_MOST_CONTROLS} at most."
@@ -93,15 +121,14 @@ def scenarios(model: Model | Sequence[Model], initial: Any, **options: Any) -> C
     for size in range(len(names) + 1):
         for subset in itertools.combinations(names, size):
             box: Any = np.array(whole.problem.box)
-            for name, rows in unpacked(shapes, np.arange(box.shape[1])).items():
-                box[2, rows] = name in subset
+            box[2] = controls.mask(subset)
             variants["+".join(subset) or "none"] = whole._replace(problem=whole.problem._replace(box=box))
     return Comparison(_solved(variants, search_options))
 
 
 def frontier(
-    model: Model | Sequence[Model],
-    initial: Any,
+    model: Model | Outbreak | Sequence[Model],
+    initial: Any = None,
     *,
     weights: Sequence[float],
     part: str = "effort",
@@ -116,7 +143,7 @@ def frontier(
         initial: As in `optimal_control`.
         weights: The positive numbers by which to multiply that part, such as `np.geomspace(0.01, 100, 9)`.
         part: Its name. The cost must return named parts, such as `{"illness": x.I, "effort": u.masks**2}`.
-        **options: The keywords of `optimal_control`.
+        **options: The keywords of `optimal_control`, and those of `fit` that say where a batch runs.
     """
     factors = finite_numbers(weights, "weights")
     if factors.ndim != 1 or (factors <= 0).any():
@@ -125,7 +152,7 @@ def frontier(
         )
     problem_options, search_options = _split(model, initial, options)
     posed = pose(**problem_options)
-    problem, parts = posed.problem, posed.problem.cost.program.parts
+    problem, parts = posed.problem, posed.problem.cost.parts
     if parts == ("running",):
         raise InputError(f'A frontier needs a cost in named parts: return {{"illness": ..., "{part}": ...}}.')
     require_names("part", [part], parts, "the cost")
@@ -138,6 +165,7 @@ def frontier(
 
 def _split(model: Any, initial: Any, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arguments of `optimal_control`, with its defaults: the problem's, and the search's."""
+    running = {name: options.pop(name) for name in Running.__annotations__ if name in options}
     signature = inspect.signature(optimal_control)
     require_names("option", options, signature.parameters)
     try:
@@ -147,17 +175,36 @@ def _split(model: Any, initial: Any, options: dict[str, Any]) -> tuple[dict[str,
     bound.apply_defaults()
     given = dict(bound.arguments)
     searching = {name: given.pop(name) for name in _SEARCH_OPTIONS}
-    return given, searching
+    return given, searching | {"running": running}
 
 
 def _solved(variants: dict[Any, Posed], options: dict[str, Any]) -> dict[Any, Plan]:
     # Each variant stops when it has converged. Under `vmap` all would wait for the slowest.
-    method = choose_method(next(iter(variants.values())), **options)
+    running, posed = options.pop("running"), list(variants.values())
+    method = choose_method(posed[0], **options)
 
-    def solve(posed: Posed) -> Plan:
-        return as_plan(posed, method, search(posed.problem, posed.guess, method))
+    def identity() -> dict[str, Any]:
+        problem = posed[0].problem
+        costs = [str(each.recording.program.jaxpr) for each in (problem.cost, problem.terminal) if each]
+        numbers = jax.tree.leaves([(each.problem._replace(model=None), each.guess) for each in posed])
+        return {
+            "model": [model_digest(each.model, each.state) for each in posed[0].outbreaks],
+            "problem": digest(repr(problem.layout), *costs, *filter(eqx.is_array, numbers)),
+            "method": repr(dataclasses.replace(method, optimizer=None)),
+            "optimizer": method.optimizer and optimizer_digest(method.optimizer),
+        }
 
-    plans = dict(zip(variants, map_blocks(solve, variants.values()), strict=True))
+    def solve(which: np.ndarray) -> Arrays:
+        last, *rest = search(posed[which[0]].problem, posed[which[0]].guess, method)
+        found = last._asdict() | dict(zip(("status", "whole_history", "substeps"), rest, strict=True))
+        return {name: np.asarray(value) for name, value in found.items() if value is not None}
+
+    solved = {}
+    for which, found in runner_for(running, identity).blocks(solve, len(posed), 1):
+        last = Round._make(found.get(name) for name in Round._fields)
+        searched = Searched(last, str(found["status"]), found["whole_history"], int(found["substeps"]))
+        solved[int(which[0])] = as_plan(posed[which[0]], method, searched)
+    plans = {key: solved[index] for index, key in enumerate(variants)}
     # That some scenario cannot keep a cap is a finding, which the table shows. Any other status is a fault.
     faults = [
         f"{key} ({plan.status})"

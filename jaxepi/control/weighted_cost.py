@@ -9,10 +9,10 @@ import numpy as np
 
 from ..core.errors import InputError, require_names
 from ..core.model import Model
+from ..core.outbreak import Outbreak
 from ..core.state import State
 from ..dynamics.simulate import simulate
 from .pose import control_box, finite_numbers
-from .problem import unpacked
 
 
 def weighted_cost(
@@ -44,8 +44,7 @@ def weighted_cost(
 
 
 def balanced_weights(
-    model: Model,
-    initial: Mapping[str, Any],
+    outbreak: Outbreak,
     horizon: float,
     controls: Mapping[str, Any],
     given: Mapping[str, Any],
@@ -57,14 +56,14 @@ def balanced_weights(
     With no weight on any compartment, each infected one counts 1. A control held at its furthest for the
     whole horizon costs as much as all the illness that there would be without a plan.
     """
-    weights = dict(given)
+    model, weights = outbreak.model, dict(given)
     if not any(name in model.compartments for name in weights):
         if not model.infected:
             raise InputError(f"{type(model).__name__} declares no infected compartments. Give one a weight.")
         weights = dict.fromkeys(model.infected, 1.0) | weights
     missing = {name: rows for name, rows in _ranges(model, controls).items() if name not in weights}
     if missing:
-        course = simulate(model, initial, np.linspace(0, horizon, 201))
+        course = simulate(outbreak, times=np.linspace(0, horizon, 201))
         illness = weighted_cost(model, controls, weights, share=share)
         daily = float(jax.vmap(lambda x: illness(0.0, x, {})["illness"])(course.states).mean())
         for name, (lower, upper, rest) in missing.items():
@@ -76,4 +75,4 @@ def balanced_weights(
 def _ranges(model: Model, controls: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """Each control's lower bound, upper bound and value at rest."""
     shapes, box, own = control_box(model, controls)
-    return unpacked(shapes, np.stack([box[0], box[1], own.clip(box[0], box[1])]))
+    return shapes.unpack(np.stack([box[0], box[1], own.clip(box[0], box[1])]))

@@ -16,6 +16,7 @@ MOVED = {
 # A flag has the name of the keyword that it sets. These are the released flags, by the flag that they mean.
 FLAGS = {
     "--fixed": "--fix",
+    "--no-smooth": "--piecewise",
     "--windows": "--window",
     "--controls": "--control",
     "--weights": "--weight",

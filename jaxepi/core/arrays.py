@@ -3,34 +3,40 @@
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..backend.tracing import is_traced as is_traced
 from .errors import InputError
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is being traced by `jit`, `vmap` or `grad`, so that it cannot be checked."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def as_floats(value: Any, what: str) -> Float[Array, "..."]:
-    """`value` as an array of the default float type. Concrete values must be finite."""
+    """`value` as a JAX array of the default float type. Concrete values must be finite."""
+    return on_device(as_numbers(value, what))
+
+
+def on_device(tree: Any) -> Any:
+    """NumPy arrays as JAX's. They stay concrete inside `jit`, so that constants are still checked there."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(
+            lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree
+        )
+
+
+def as_numbers(value: Any, what: str) -> Any:
+    """`as_floats`, but concrete values stay on the host, where small arrays cost far less."""
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
-        numbers = None if isinstance(value, str | None) else np.asarray(value, dtype=float)
+        numbers = None if isinstance(value, str | None) else np.array(value, dtype=float)
     except (TypeError, ValueError):
         numbers = None
     if numbers is None:
         raise InputError(f"{what} must be a number or an array of numbers, not {value!r}.")
     if not np.isfinite(numbers).all():
         raise InputError(f"{what} must be finite, but it holds {numbers[~np.isfinite(numbers)].flat[0]}.")
-    # Left concrete inside `jit`, so that constants are still checked there.
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(numbers)
+    return numbers
 
 
 def as_times(times: Any, what: str = "times") -> Float[Array, " times"]:

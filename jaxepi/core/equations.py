@@ -1,24 +1,38 @@
 """What follows from a model's flows: its state, its rates and its differential equations."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
-from .arrays import as_floats, is_traced
+from ..backend.compiling import by_shape, signature
+from ..backend.recording import forget_if_changed, record
+from .arrays import as_numbers, is_traced, on_device
 from .errors import InputError, require_names
-from .model import Flow, Model, flow_shapes, require_model
-from .parameters import schedules_of
+from .model import Event, Flow, Model, Shapes, require_model, shapes_of
 from .state import State
-from ..backend.tracing import by_shape, dependencies
+from .time.schedules import Tabulated, counting_from
+
+# Gives a model's flows at a time and state: `flows_at`, or what `events_between` returns.
+FlowsAt = Callable[[Model, Any, State], Mapping[str, Flow]]
 
 
 @by_shape
+def shapes(model: Model, x: Mapping[str, Any]) -> Shapes:
+    """The model's flows and outputs for a state shaped like `x`. Nothing is computed."""
+    return shapes_of(model, {name: np.shape(value) for name, value in x.items()})
+
+
 def structure(model: Model, x: Mapping[str, Any]) -> dict[str, Flow]:
-    """The flows' names, sources and targets, in order, for a state shaped like `x`. Nothing is computed."""
-    return flow_shapes(model, {name: np.shape(value) for name, value in x.items()})
+    """The flows' names, sources, targets and shapes, in order. Events are among them."""
+    return shapes(model, x).flows
+
+
+def has_events(model: Model, x: Mapping[str, Any]) -> bool:
+    return any(isinstance(flow, Event) for flow in structure(model, x).values())
 
 
 def initial_state(model: Model, initial: Mapping[str, Any]) -> State:
@@ -26,11 +40,16 @@ def initial_state(model: Model, initial: Mapping[str, Any]) -> State:
 
     A compartment left out is zero. It, and a plain 0, take the shape of the flows that touch it.
     """
+    return on_device(checked_state(model, initial))
+
+
+def checked_state(model: Model, initial: Mapping[str, Any]) -> State:
+    """`initial_state`, with concrete values left on the host."""
     require_model(model)
     if not isinstance(initial, Mapping):
         raise InputError(f'The initial state must be a dict such as {{"S": 990, "I": 10}}, not {initial!r}.')
     require_names("compartment", initial, model.compartments, f"the initial state of {type(model).__name__}")
-    given = {name: as_floats(value, f"The initial {name}") for name, value in initial.items()}
+    given = {name: as_numbers(value, f"The initial {name}") for name, value in initial.items()}
     for name, value in list(given.items()):
         if not is_traced(value):
             if (np.asarray(value) < 0).any():
@@ -40,19 +59,20 @@ def initial_state(model: Model, initial: Mapping[str, Any]) -> State:
             if value.ndim == 0 and np.asarray(value) == 0:
                 del given[name]
 
-    def filled(shapes: Mapping[str, tuple[int, ...]]) -> State:
-        zeros = {name: as_floats(np.zeros(shapes[name]), name) for name in shapes if name not in given}
+    def filled(sizes: Mapping[str, tuple[int, ...]]) -> State:
+        zeros = {name: np.zeros(sizes[name]) for name in sizes if name not in given}
         return State({name: (given | zeros)[name] for name in model.compartments})
 
     widest = max((value.shape for value in given.values()), key=len, default=())
-    shapes = dict.fromkeys(model.compartments, widest)
+    sizes = dict.fromkeys(model.compartments, widest)
     for _ in model.compartments if widest else ():
         known = {name: value.shape for name, value in given.items()}
-        for flow in structure(model, filled(shapes)).values():
+        for flow in structure(model, filled(sizes)).values():
             for end, other in ((flow.source, flow.target), (flow.target, flow.source)):
-                if end is not None and other is not None and known.get(other, shapes[other]) == ():
-                    shapes[end] = ()
-    x = filled(shapes)
+                if end is not None and other is not None and known.get(other, sizes[other]) == ():
+                    sizes[end] = ()
+    x = filled(sizes)
+    keep_current(model, x)
     for name, flow in structure(model, x).items():
         for end in (flow.source, flow.target):
             if end is not None and flow.rate.shape != x[end].shape:
@@ -63,9 +83,63 @@ def initial_state(model: Model, initial: Mapping[str, Any]) -> State:
     return x
 
 
+def keep_current(model: Model, x: Mapping[str, Any]) -> None:
+    """See that no compiled program holds an old value of anything that the model's code reads.
+
+    Every entry point comes through here, by way of `initial_state`.
+    """
+    code = {name: value for name, value in vars(model).items() if not eqx.is_array(value)}
+    ours = (type(model), *map(type, code.values()))
+    if all(kind.__module__.startswith("jaxepi.") for kind in ours) and all(
+        isinstance(value, Tabulated) for value in code.values()
+    ):
+        return
+    arrays, rest = eqx.partition(model, eqx.is_array)
+    structure(model, x)  # This explains any mistake in the code.
+
+    def everything(arrays: Any, t: Any, x: State) -> Any:
+        with counting_from(0.0):
+            now = eqx.combine(arrays, rest).at(t)
+            return dict(now.flows(t, x)), dict(outputs_at(now, t, x))
+
+    key = signature((model, x))
+    forget_if_changed(key, record(everything, lambda: (arrays, np.zeros(()), State(x)), rest, key))
+
+
 def flows_at(model: Model, t: Float[ArrayLike, ""], x: State) -> Mapping[str, Flow]:
-    """The model's flows, with its schedules read at `t`."""
-    return model.at(t).flows(t, x)
+    """The model's flows, with its schedules read at `t`. An event is a flow at the rate of zero."""
+    return {
+        name: Flow(flow.source, flow.target, jnp.zeros(np.shape(flow.rate)))
+        if isinstance(flow, Event)
+        else flow
+        for name, flow in model.at(t).flows(t, x).items()
+    }
+
+
+def events_between(start: Any, end: Any, *, whole_people: bool = False) -> FlowsAt:
+    """Like `flows_at`, but each rate is the number of people whom an event moves from `start` until `end`."""
+
+    def moved(model: Model, t: Any, x: State) -> Mapping[str, Flow]:
+        left, found = dict(x), {}
+        for name, flow in model.at(t).flows(t, x).items():
+            people = jnp.zeros(np.shape(flow.rate))
+            if isinstance(flow, Event):
+                due = jnp.sum((start <= flow.at) & (flow.at < end))
+                people = jnp.where(due > 0, due * flow.rate, people)
+                people = jnp.round(people) if whole_people else people
+                if flow.source is not None:
+                    people = jnp.where(due > 0, jnp.minimum(people, left[flow.source]), 0)
+                    left[flow.source] = left[flow.source] - people
+            found[name] = Flow(flow.source, flow.target, people)
+        return found
+
+    return moved
+
+
+def outputs_at(model: Model, t: Float[ArrayLike, ""], x: State) -> State:
+    """The model's outputs."""
+    values = model.at(t).outputs(t, x) if callable(model.outputs) else {}
+    return State({name: jnp.asarray(value, dtype=float) for name, value in values.items()}, "output")
 
 
 def rates(flows: Mapping[str, Flow]) -> State:
@@ -97,15 +171,3 @@ def infection_flows(model: Model, flows: Mapping[str, Flow]) -> tuple[str, ...]:
     return tuple(
         name for name, flow in flows.items() if flow.target in infected and flow.source not in infected
     )
-
-
-@by_shape
-def depends_on_time(model: Model, x: State) -> bool:
-    """Whether the flows read the time, themselves or through a schedule."""
-    needs = dependencies(lambda inputs: dict(rates(flows_at(model, inputs["t"], x))), {"t": 0.0})
-    return any(needs.values())
-
-
-def jump_times(model: Model) -> Float[Array, " jumps"]:
-    """Every time at which a schedule of the model jumps, in order."""
-    return jnp.sort(jnp.concatenate([jnp.zeros(0), *(each.jumps for each in schedules_of(model).values())]))

@@ -1,23 +1,12 @@
-"""The errors and warnings that jaxepi raises on purpose."""
+"""Errors and warnings, and the refusal of a name that is not known."""
 
 import difflib
 from collections.abc import Iterable
 
-
-class JaxepiError(Exception):
-    """Base of the errors that jaxepi raises on purpose."""
-
-
-class InputError(JaxepiError, ValueError):
-    """A model, file or argument is wrong. The message names the cause and the fix."""
-
-
-class SolveError(JaxepiError, RuntimeError):
-    """The input was valid, but the computation gave no usable result."""
-
-
-class JaxepiWarning(UserWarning):
-    """Something the user should know about a result, such as a repair to the data."""
+from ..backend.exceptions import InputError as InputError
+from ..backend.exceptions import JaxepiError as JaxepiError
+from ..backend.exceptions import JaxepiWarning as JaxepiWarning
+from ..backend.exceptions import SolveError as SolveError
 
 
 class UnknownName(InputError, KeyError, AttributeError):

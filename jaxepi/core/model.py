@@ -1,11 +1,11 @@
-"""`Model` and `Flow`: all that a user declares."""
+"""`Model`, `Flow` and `Event`: all that a user declares."""
 
 import abc
 import contextlib
 import dataclasses
 import inspect
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .arrays import is_traced
+from .arrays import as_floats, is_traced
 from .errors import InputError, require_names, unknown_name
 from .parameters import checked_value, declared, schedules_of, with_values
 from .state import State
+from .time.calendar import are_dates, parse_days
+from .time.schedules import Dates, counting_from, times_of
 
 
 class Flow(eqx.Module):
@@ -29,6 +31,27 @@ class Flow(eqx.Module):
     source: str | None = eqx.field(static=True)
     target: str | None = eqx.field(static=True)
     rate: Any
+
+
+class Event(Flow):
+    """`people` moving from `source` to `target` in an instant, as in a vaccination campaign.
+
+    Return it from `flows` like any `Flow`. It acts just after its time, so a value reported at that very time
+    is the one before it. It moves at most everyone in its source.
+
+    Args:
+        source: A compartment, or None for people who arrive.
+        target: A compartment, or None for people who leave.
+        people: How many move, such as `0.3 * x.S`.
+        at: The time or date, or a list of them. A parameter here can be estimated.
+    """
+
+    at: Any
+
+    def __init__(self, source: str | None, target: str | None, people: Any, *, at: Any) -> None:
+        self.source, self.target, self.rate = source, target, people
+        what = "An event's time"
+        self.at = times_of(Dates(as_floats(parse_days(at), what))) if are_dates(at) else as_floats(at, what)
 
 
 _SOUND: set[type] = set()
@@ -50,6 +73,13 @@ class Model(eqx.Module):
     @abc.abstractmethod
     def flows(self, t: Float[ArrayLike, ""], x: State) -> Mapping[str, Flow]:
         """The named flows at time `t` and state `x`. Here a scheduled parameter is its value at `t`."""
+
+    def outputs(self, t: Float[ArrayLike, ""], x: State) -> Mapping[str, Any]:
+        """Optionally, named quantities that follow from the state, such as `{"prevalence": x.I / 1e4}`.
+
+        Each is observed, and read from a trajectory, like a compartment.
+        """
+        return {}
 
     def replace(self, **values: Any) -> Self:
         """A copy with some parameters replaced by numbers, arrays or functions of time."""
@@ -74,7 +104,7 @@ class Model(eqx.Module):
             _check_names(self)
             # A model over groups may not accept this state of scalars. It is checked at its first use.
             with contextlib.suppress(_Unevaluable):
-                flow_shapes(self, dict.fromkeys(self.compartments, ()))
+                shapes_of(self, dict.fromkeys(self.compartments, ()))
             _SOUND.add(type(self))
 
     def __repr__(self) -> str:
@@ -83,7 +113,8 @@ class Model(eqx.Module):
                 return type(value).__name__ if callable(value) else repr(value)
             return f"{float(value):.6g}" if value.ndim == 0 else f"<array {value.shape}>"
 
-        fields = (f"{field.name}={show(getattr(self, field.name))}" for field in dataclasses.fields(self))
+        names = [field.name for field in dataclasses.fields(self) if field.repr]
+        fields = (f"{name}={show(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
@@ -115,23 +146,43 @@ def _check_names(model: Model) -> None:
             raise InputError(f"{kind}.{name} lacks an annotation. Write `{name}: float = parameter(...)`.")
 
 
-def flow_shapes(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Flow]:
-    """The flows on a state of these shapes, with their names checked and only the shapes of their rates."""
+class Shapes(NamedTuple):
+    """A model's flows, events and outputs with only the shapes of their values, and whether it reads dates."""
+
+    flows: dict[str, Flow]
+    outputs: dict[str, tuple[int, ...]]
+    dated: bool
+
+
+def shapes_of(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> Shapes:
+    """What the model gives on a state of these shapes, with its names checked."""
     where = f"{type(model).__name__}.flows"
     found: dict[str, Flow] = {}
+    outputs: dict[str, tuple[int, ...]] = {}
 
     def evaluate() -> None:
+        nonlocal where
         t, x = jnp.zeros(()), State({name: jnp.ones(shape) for name, shape in shapes.items()})
-        flows = model.at(t).flows(t, x)
+        now = model.at(t)
+        flows = now.flows(t, x)
         if not isinstance(flows, Mapping) or not flows:
             raise InputError(f'{where} must return a dict such as {{"recovery": Flow("I", "R", rate)}}.')
         for name, flow in flows.items():
             if not isinstance(flow, Flow) or not eqx.is_array_like(flow.rate):
                 raise InputError(f"{name!r} in {where} must be a Flow(source, target, numeric rate).")
-            found[name] = Flow(flow.source, flow.target, jax.ShapeDtypeStruct(np.shape(flow.rate), float))
+            found[name] = jax.tree.map(lambda each: jax.ShapeDtypeStruct(np.shape(each), float), flow)
+        where = f"{type(model).__name__}.outputs"
+        values = now.outputs(t, x) if callable(now.outputs) else {}
+        if not isinstance(values, Mapping) or not all(map(eqx.is_array_like, values.values())):
+            raise InputError(f'{where} must return a dict of numbers, such as {{"prevalence": x.I / 1e4}}.')
+        outputs.update({name: np.shape(value) for name, value in values.items()})
+        if taken := [name for name in outputs if name in x or name in flows]:
+            raise InputError(f"{taken[0]!r} in {where} has the name of a compartment or flow. Rename it.")
+        where = f"{type(model).__name__}.flows"
 
     try:
-        jax.eval_shape(evaluate)
+        with counting_from(0.0) as epoch:  # Any date will do for the shapes.
+            jax.eval_shape(evaluate)
     except InputError as error:
         raise InputError(str(error) if where in str(error) else f"In {where}: {error}") from None
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
@@ -155,4 +206,4 @@ def flow_shapes(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> dict[str
         if name in model.compartments:
             raise InputError(f"Flow {name!r} of {where} has the name of a compartment. Rename the flow.")
     require_names("flow", model.deaths, found, f"{type(model).__name__}.deaths")
-    return found
+    return Shapes(found, outputs, epoch.used)

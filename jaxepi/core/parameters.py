@@ -97,6 +97,12 @@ def with_values(model: M, values: Mapping[str, Any]) -> M:
     return copy
 
 
+def constants_of(model: eqx.Module) -> dict[str, Any]:
+    """The parameters that do not vary in time."""
+    values = {name: getattr(model, name) for name in declared(model)}
+    return {name: value for name, value in values.items() if not isinstance(value, Schedule)}
+
+
 def schedules_of(model: eqx.Module) -> dict[str, Schedule]:
     """The parameters that vary in time."""
     values = {name: getattr(model, name) for name in declared(model)}

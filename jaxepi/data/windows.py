@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError
+from ..core.time.calendar import DateLike
 from . import limits
-from .calendar import Day
 from .names import option
 from .panel import Panel
 
@@ -42,7 +42,7 @@ class Waves:
             raise InputError(f"prominence must be above 0 and at most 1, not {self.prominence!r}.")
 
 
-Windows = Rolling | Waves | Sequence[tuple[Day, Day]] | None
+Windows = Rolling | Waves | Sequence[tuple[DateLike, DateLike]] | None
 
 
 def rolling(days: int, *, step: int = 1) -> Rolling:
@@ -87,6 +87,10 @@ def resolve_windows(panel: Panel, windows: Windows) -> tuple[np.ndarray, np.ndar
         _enforce_batch(len(region), int((last - first).max()) + 1)
         return region, first, last
     if isinstance(windows, Rolling):
+        if not panel.whole_days:
+            raise InputError(
+                "Rolling windows count whole days, and these times are not whole. List the windows."
+            )
         if windows.days > days:
             raise InputError(
                 f"A rolling window of {windows.days} days is longer than the data, which cover {days} days "
@@ -120,7 +124,7 @@ def _listed(panel: Panel, windows: object) -> tuple[np.ndarray, np.ndarray]:
     for pair in windows:
         if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
             raise InputError(f"{form}. {pair!r} is not a pair.")
-        spans.append((panel.index(pair[0]), panel.index(pair[1])))
+        spans.append((panel.index(pair[0], after=True), panel.index(pair[1])))
         if spans[-1][0] > spans[-1][1]:
             raise InputError(
                 f"The window {pair[0]} to {pair[1]} ends before it starts. Put the earlier date first."

@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arrays import is_traced
 from ..core.model import Model
 from ..core.parameters import schedules_of, with_values
-from ..core.time.schedules import Function
+from ..core.time.schedules import Function, counting_from
 
 
 def with_closures_as_leaves(model: Model) -> Model:
@@ -18,7 +18,8 @@ def with_closures_as_leaves(model: Model) -> Model:
     opened = {}
     for name, schedule in schedules_of(model).items():
         if isinstance(schedule, Function):
-            closed = jax.make_jaxpr(lambda t, schedule=schedule: schedule(t))(np.zeros(()))
+            with counting_from(0.0):
+                closed = jax.make_jaxpr(lambda t, schedule=schedule: schedule(t))(np.zeros(()))
             if is_traced(closed.consts):
 
                 def value(consts: list[Any], t: Any, program: Any = closed.jaxpr) -> Any:

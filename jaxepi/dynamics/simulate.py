@@ -1,7 +1,7 @@
 """The model as an ordinary differential equation, solved by Diffrax."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -12,19 +12,27 @@ import optimistix
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..core.arrays import as_times, is_traced, require_count, require_positive
-from ..core.equations import balance, flows_at, initial_state, jump_times, rates
+from ..backend.compiling import compiled_plainly
+from ..core.arrays import is_traced, require_count, require_positive
 from ..core.errors import InputError
 from ..core.model import Model
+from ..core.outbreak import Outbreak, later
+from ..core.parameters import schedules_of
+from ..core.results.trajectory import Trajectory, described, outputs_along, require_solved
 from ..core.state import State
-from ..core.results.trajectory import Trajectory, require_solved
+from ..core.time.jumps import implies_jumps, jump_times
+from .closures import with_closures_as_leaves
+from .fractional.simulate_fractional import simulate_fractional
+from .rollout import Equations, counting_flows
+from .simulation_request import SimulationRequest
 from .solvers import RK4
+from .time_grid import next_stop
 
 
 def simulate(
-    model: Model,
-    initial: Mapping[str, Any],
-    times: Any,
+    model: Model | Outbreak,
+    initial: Any = None,
+    times: Any = None,
     *,
     solver: diffrax.AbstractSolver | None = None,
     step: float | None = None,
@@ -35,9 +43,11 @@ def simulate(
     """Solve the model's ODE. This works under `jit`, `vmap`, `grad` and `jacfwd`.
 
     Args:
-        model: The model. Steps end on the jumps of its schedules.
-        initial: The state at `times[0]`. A compartment left out is 0.
-        times: The increasing times, in days, at which to report.
+        model: The model, or an `Outbreak`, which is solved in its own order if it has one. Steps end on every
+            jump of a schedule and every event.
+        initial: The state at `times[0]`. A compartment left out is 0. An outbreak has its own.
+        times: The increasing times, in days, or the dates, at which to report. An outbreak's times count from
+            its date.
         solver: Any Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model, or `RK4()` or
             `Fehlberg()`. The default is `diffrax.Tsit5()`, or `RK4()` with a `step`.
         step: A fixed step in days, cut short at `times` and jumps. Without it the step adapts.
@@ -46,7 +56,14 @@ def simulate(
         adjoint: How Diffrax differentiates. The default allows both modes;
             `diffrax.RecursiveCheckpointAdjoint()` compiles faster for `grad` alone.
     """
-    x, times = initial_state(model, initial), as_times(times)
+    request = SimulationRequest.of(model, initial, times)
+    if request.outbreak.order is not None:
+        if (solver, tolerance, adjoint) != (None, None, None):
+            raise InputError(
+                "This outbreak is of fractional order, so of the solver's options only step applies."
+            )
+        return simulate_fractional(model, initial, times, **({} if step is None else {"step": step}))
+    model, x, times = with_closures_as_leaves(request.outbreak.model), request.outbreak.state, request.times
     solver = (diffrax.Tsit5() if step is None else RK4()) if solver is None else solver
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(f"solver must be a Diffrax solver such as diffrax.Kvaerno5(), not {solver!r}.")
@@ -59,9 +76,9 @@ def simulate(
         adjoint = diffrax.DirectAdjoint() if traced else diffrax.ForwardMode()
     length = None if step is None else np.asarray(require_positive(step, "step"))
     accuracy = np.asarray(require_positive(tolerance, "tolerance"))
-    trajectory = _simulate(
-        model, x, times, solver, length, accuracy, require_count(max_steps, "max_steps"), adjoint
-    )
+    restarts = implies_jumps(model, x) or bool(schedules_of(model) and is_traced(jump_times(model, x)))
+    settings = _Settings(solver, length, accuracy, require_count(max_steps, "max_steps"), adjoint)
+    trajectory = _simulate(model, x, times, settings, restarts)
     require_solved(
         trajectory.ok,
         f"The solve of {type(model).__name__} failed: it became infinite or NaN, or took over {max_steps} steps. "
@@ -71,81 +88,135 @@ def simulate(
             else "A fixed step that turns a compartment negative fails too. Shorten the step, or leave it out."
         ),
     )
-    return trajectory
+    return request.reported(trajectory)
 
 
-@eqx.filter_jit
+def advanced(outbreak: Outbreak, days: float) -> Outbreak:
+    """The outbreak so many days on."""
+    if days == 0:
+        return outbreak
+    states = simulate(outbreak, times=[0.0, days]).states
+    # Rounding can leave an empty compartment a hair below zero.
+    return later(outbreak, days, jax.tree.map(lambda values: np.maximum(np.asarray(values)[-1], 0), states))
+
+
+class _Settings(NamedTuple):
+    solver: diffrax.AbstractSolver
+    step: Any
+    tolerance: Any
+    max_steps: int
+    adjoint: diffrax.AbstractAdjoint
+
+
+@compiled_plainly
 def _simulate(
-    model: Model,
-    x: State,
-    times: Float[Array, " times"],
-    solver: diffrax.AbstractSolver,
-    step: Any,
-    tolerance: Any,
-    max_steps: int,
-    adjoint: diffrax.AbstractAdjoint,
+    model: Model, x: State, times: Float[Array, " times"], settings: _Settings, restarts: bool
 ) -> Trajectory:
-    def field(t: Any, y: tuple[State, State], model: Model) -> tuple[State, State]:
-        flows = flows_at(model, t, y[0])
-        return balance(flows, y[0]), rates(flows)
-
-    y0 = (x, jax.tree.map(jnp.zeros_like, rates(flows_at(model, times[0], x))))
-    (states, flows), ok = solve(
-        field, y0, model, times, jump_times(model), solver, step, tolerance, max_steps, adjoint
+    equations, y0 = counting_flows(model, times[0], x)
+    equations = equations._replace(jumps=jnp.sort(jump_times(model, x)))
+    (states, flows), ok = (_solve_in_pieces if restarts else _solve)(
+        equations, y0, times, settings, _floor(y0)
     )
-    if step is not None:
+    if settings.step is not None:
         # Too long a fixed step can give finite nonsense, which shows as negative people.
         everyone = sum(jnp.sum(value) for value in x.values())
         ok &= jnp.stack([jnp.min(value) for value in states.values()]).min() >= -1e-6 * everyone
     states, flows = jax.tree.map(lambda value: value * jnp.where(ok, 1, jnp.nan), (states, flows))
-    return Trajectory(times, states, flows, ok)
+    return Trajectory(
+        times, states, flows, ok, outputs=outputs_along(model, times, states), **described(model, x)
+    )
 
 
-def solve(
-    field: Callable[[Any, Any, Any], PyTree],
-    y0: PyTree,
-    args: PyTree,
-    times: Float[Array, " times"],
-    jumps: Float[Array, " jumps"],
-    solver: diffrax.AbstractSolver,
-    step: Any = None,
-    tolerance: Any = 1e-9,
-    max_steps: int = 65536,
-    adjoint: diffrax.AbstractAdjoint = diffrax.ForwardMode(),  # noqa: B008 (immutable)
+def _floor(y0: PyTree) -> Float[Array, ""]:
+    """The size below which errors count absolutely.
+
+    It follows the smallest seed, on whose relative accuracy an outbreak's timing rests.
+    """
+    sizes = jax.lax.stop_gradient(jnp.abs(ravel_pytree(y0)[0]))
+    smallest = jnp.where(jnp.any(sizes > 0), jnp.min(jnp.where(sizes > 0, sizes, jnp.inf)), 1.0)
+    return jnp.maximum(1e-2 * smallest, 1e-15 * jnp.max(sizes))
+
+
+def _solve(
+    equations: Equations, y0: PyTree, times: Array, settings: _Settings, floor: Array, span: Any = None
 ) -> tuple[PyTree, Bool[Array, ""]]:
-    """Any tree-valued ODE `field(t, y, args)` at `times`, and whether the solve succeeded."""
+    """`y` at `times` in one solve over `span`, by default theirs, and whether it succeeded."""
     # One flat vector compiles several times faster than a tree in Diffrax's own solvers.
     flat, unflatten = ravel_pytree(y0)
-    # The absolute tolerance follows the smallest seed, on whose relative accuracy an outbreak's timing rests.
-    sizes = jax.lax.stop_gradient(jnp.abs(flat))
-    smallest = jnp.where(jnp.any(sizes > 0), jnp.min(jnp.where(sizes > 0, sizes, jnp.inf)), 1.0)
-    floor = tolerance * jnp.maximum(1e-2 * smallest, 1e-15 * jnp.max(sizes))
-    if step is not None:
-        controller = _FixedSteps(step=step, times=times, jumps=jumps, rtol=tolerance, atol=floor)
+    jumps, tolerance = jax.lax.stop_gradient(jnp.asarray(equations.jumps)), settings.tolerance
+    start, end = (times[0], times[-1]) if span is None else span
+    if settings.step is not None:
+        stops = jnp.append(times, end)
+        controller = _FixedSteps(
+            step=settings.step, times=stops, jumps=jumps, rtol=tolerance, atol=tolerance * floor
+        )
     else:
-        controller = diffrax.PIDController(rtol=tolerance, atol=floor)
+        controller = diffrax.PIDController(rtol=tolerance, atol=tolerance * floor)
         if jumps.size:
             controller = diffrax.ClipStepSizeController(controller, jump_ts=jumps)
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: ravel_pytree(field(t, unflatten(y), args))[0]),
-        solver,
-        times[0],
-        times[-1],
+        diffrax.ODETerm(lambda t, y, _: ravel_pytree(equations.field(t, unflatten(y), None))[0]),
+        settings.solver,
+        start,
+        end,
         None,
         flat,
-        args,
         saveat=diffrax.SaveAt(ts=times),
         stepsize_controller=controller,
-        max_steps=max_steps,
-        adjoint=adjoint,
+        max_steps=settings.max_steps,
+        adjoint=settings.adjoint,
         throw=False,
     )
     ys = jnp.asarray(solution.ys)
     return jax.vmap(unflatten)(ys), (solution.result == diffrax.RESULTS.successful) & jnp.isfinite(ys).all()
 
 
+def _solve_in_pieces(
+    equations: Equations, y0: PyTree, times: Array, settings: _Settings, floor: Array
+) -> tuple[PyTree, Bool[Array, ""]]:
+    """`_solve`, started afresh at each jump. That lets events move people, and a jump's time be differentiated."""
+    fixed = jax.lax.stop_gradient
+    first, last = times[:1], times[-1:]
+    jumps = jnp.asarray(equations.jumps)
+    ends = jnp.concatenate(
+        [first, jnp.where(jumps < first, first, jnp.where(jumps >= last, last, jumps)), last]
+    )
+
+    def piece(carry: tuple[PyTree, PyTree, Array], span: tuple[Array, Array]) -> tuple[Any, None]:
+        (y, saved, ok), (start, end) = carry, span
+        # A jump's time is found by arithmetic, so the rates are read a few roundings clear of it.
+        margin = 16 * jnp.finfo(times.dtype).eps * (1 + jnp.abs(start) + jnp.abs(end))
+        if equations.events is not None:
+            y = equations.events(start, end, y, None)
+
+        def field(t: Any, y: PyTree, args: Any) -> PyTree:
+            return equations.field(t + fixed(jnp.clip(t, start + margin, end - margin) - t), y, args)
+
+        # Each piece is solved over its span as it now is. A change in that span stretches the piece's time.
+        still = (fixed(start), fixed(end))
+        stretch = (end - start - fixed(end - start)) / jnp.where(end > start, fixed(end - start), 1)
+
+        def stretched(s: Any, y: PyTree, args: Any) -> PyTree:
+            t = s + (start - still[0]) + (s - still[0]) * stretch
+            return jax.tree.map(lambda slope: (1 + stretch) * slope, field(t, y, args))
+
+        within = jnp.append(jnp.clip(fixed(times), *still), still[1])
+        ys, solved = _solve(Equations(stretched, jumps=jnp.zeros(0)), y, within, settings, floor, still)
+        # A time that stays put slips within the stretched piece, and so does its value, at the rate of the field.
+        slip = (within - still[0]) * stretch + (start - still[0]) - jnp.append(times - fixed(times), 0)
+        slip = slip.at[-1].set(jnp.where(end > start, 0, start - end))
+        slopes = fixed(jax.vmap(lambda t, y: field(t, y, None))(within, ys))
+        ys = jax.tree.map(lambda y, slope: (y.T - slip * slope.T).T, ys, slopes)
+        own = (times > start) & (times <= end)
+        saved = jax.tree.map(lambda new, old: jnp.where(own, new[:-1].T, old.T).T, ys, saved)
+        return (jax.tree.map(lambda values: values[-1], ys), saved, ok & solved), None
+
+    saved = jax.tree.map(lambda value: jnp.broadcast_to(value, (len(times), *value.shape)), y0)
+    return jax.lax.scan(piece, (y0, saved, jnp.array(True)), (ends[:-1], ends[1:]))[0][1:]
+
+
 class _FixedSteps(diffrax.AbstractAdaptiveStepSizeController):
-    """Steps of one length, cut short at the reporting times and at jumps, which may all be traced.
+    """Steps of one length for any Diffrax solver, cut short at the reporting times and at jumps.
 
     The tolerances are those that an implicit solver takes for its root finder.
     """
@@ -161,11 +232,9 @@ class _FixedSteps(diffrax.AbstractAdaptiveStepSizeController):
         return self
 
     def _end(self, t: Any) -> Any:
-        stops = jax.lax.stop_gradient(jnp.concatenate([self.times, self.jumps]))
-        stop = jnp.min(jnp.where(stops > t, stops, jnp.inf))
-        end = jnp.where(t + self.step * (1 + 1e-6) >= stop, stop, t + self.step)
+        end = next_stop(t, self.step, jax.lax.stop_gradient(jnp.concatenate([self.times, self.jumps])))
         # A step onto a jump ends just before it, so that no stage reads the next value.
-        before = jnp.nextafter(stop, -jnp.inf)
+        before = jnp.nextafter(jax.lax.stop_gradient(end), -jnp.inf)
         return jnp.where(jnp.any(self.jumps == end), before, end)
 
     def init(self, terms: Any, t0: Any, *_: Any, **__: Any) -> tuple[Any, None]:

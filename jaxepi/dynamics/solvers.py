@@ -10,7 +10,15 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Float, PyTree
+from jaxtyping import PyTree
+
+
+def inset() -> float:
+    """The share of a step by which its ends are moved inwards to read the rates.
+
+    A jump at either end, give or take rounding, then does not leak into the step.
+    """
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
 
 
 def _combine(weights: Sequence[float], slopes: Sequence[PyTree]) -> PyTree:
@@ -39,12 +47,10 @@ class _Unrolled(diffrax.AbstractSolver):
         self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree, solver_state: None, made_jump: Any
     ) -> tuple[PyTree, PyTree, dict[str, PyTree], None, Any]:
         h = terms.contr(t0, t1)
-        # The end stages read schedules from just inside the step, so that a jump at either end, give or
-        # take rounding, does not leak into it.
-        inset = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.6
+        margin = inset()
 
         def slope(fraction: float, y: PyTree) -> PyTree:
-            return terms.vf(t0 + min(max(fraction, inset), 1 - inset) * (t1 - t0), y, args)
+            return terms.vf(t0 + min(max(fraction, margin), 1 - margin) * (t1 - t0), y, args)
 
         def moved(weights: Sequence[float]) -> PyTree:
             # Scaling the step, not each slope, saves a multiplication for most terms.
@@ -87,26 +93,3 @@ class Fehlberg(_Unrolled, diffrax.AbstractAdaptiveSolver):
 
     def order(self, terms: Any) -> int:
         return 5
-
-
-Field = Callable[[Float[ArrayLike, ""], PyTree], PyTree]
-
-
-def advance(
-    field: Field, t: Float[ArrayLike, ""], y: PyTree, span: Float[ArrayLike, ""], substeps: Any = 1
-) -> PyTree:
-    """The fixed-step path for batches: `y` after `span` days, by `substeps` steps of `RK4`.
-
-    Callers scan this over their intervals. It steps the Diffrax solver directly, so the program holds no host
-    callback. A Python int for `substeps` allows reverse-mode gradients. A traced one allows only forward
-    mode, but can change without compiling again.
-    """
-    term, h = diffrax.ODETerm(lambda t, y, _: field(t, y)), span / substeps
-
-    def step(index: Any, y: PyTree) -> PyTree:
-        start = t + index * h
-        return RK4().step(term, start, start + h, y, None, None, False)[0]
-
-    return (
-        step(0, y) if isinstance(substeps, int) and substeps == 1 else jax.lax.fori_loop(0, substeps, step, y)
-    )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import require_count
 from ..core.errors import InputError
+from ..core.results.encoding import storable
 from ..core.time.schedules import Schedule
+from .unknowns import Curve
 
 # The most that a weight, or the logarithm of the rate, can move. Exponentials of it are finite in float32.
 REACH = 30.0
@@ -21,7 +24,7 @@ class Network:
     """A fitted parameter as a network of time: `fit(..., varying={"transmission": Network()})`.
 
     It has one hidden layer of tanh units. Each is a smooth step whose day, steepness and height are learned.
-    The table gives the parameter's value at time 0, and `over_time()` its curve.
+    The table gives the parameter's value on the window's first date, and `over_time()` its curve.
 
     Attributes:
         every: The network has a hidden unit for each stretch of this many days, and each starts on its own.
@@ -39,6 +42,7 @@ class Network:
             raise InputError(f"The network's penalty must be 0 or more, not {self.penalty}.")
 
 
+@storable
 class NetworkSchedule(Schedule):
     """A positive rate that starts at `first`. The network's output multiplies its odds within `bounds`."""
 
@@ -59,38 +63,36 @@ class NetworkSchedule(Schedule):
 
 
 @dataclasses.dataclass(frozen=True)
-class NetworkLayout:
-    """A `Network` as the unknowns of a search, with the interface of `Varying`.
+class Weights(Curve):
+    """A `Network` as unknowns.
 
-    A fit aims its starts, and finds what is confounded, by scaling all of a varying parameter's unknowns
-    together. So the first unknown is the rate at time 0, and each weight is the logarithm of another's ratio to
-    it: scaling them all then scales the rate, and equal unknowns give a constant one.
+    The first is the rate at time 0. Each weight is the logarithm of another's ratio to that one, so that scaling
+    them all scales the rate, as a `Curve` must.
     """
 
-    network: Network
+    size: int
+    penalty: float
+    every: int
     bounds: tuple[float, float]
-    # The table averages the unknowns that lie this far apart within a window, so it takes only the first.
-    every = 10**9
 
-    @property
-    def penalty(self) -> float:
-        return self.network.penalty
+    @classmethod
+    def of(cls, network: Network, days: float, bounds: tuple[float, float]) -> "Weights":
+        """A unit for each stretch of windows that last so many days."""
+        return cls(1 + 3 * max(1, math.ceil(days / network.every)), network.penalty, network.every, bounds)
 
-    def _size(self, days: int) -> int:
-        return 1 + 3 * max(1, math.ceil(days / self.network.every))
-
-    def _schedule(self, values: Float[Array, " unknowns"]) -> Schedule:
+    def schedule(self, values: Float[Array, " unknowns"], times: Any = None) -> Schedule:
         steeper, earlier, rises = (jnp.log(values[1:]) - jnp.log(values[0])).reshape(3, -1)
         middles = np.arange(len(rises)) + 0.5
-        weights, biases = (1 + steeper) / self.network.every, earlier - (1 + steeper) * middles
+        weights, biases = (1 + steeper) / self.every, earlier - (1 + steeper) * middles
         return NetworkSchedule(values[0], weights, biases, rises / 2, self.bounds)
 
-    def _roughness(self, size: int) -> Float[np.ndarray, "unknowns unknowns"]:
-        """The Hessian of the penalty."""
-        weights = np.eye(size)[1:] - np.eye(size)[0]
-        return self.penalty * weights.T @ weights
+    def contrasts(self) -> np.ndarray:
+        return np.eye(self.size)[1:] - np.eye(self.size)[0]
 
-    def _limits(self, lower: np.ndarray, upper: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds of the unknowns from those of the rate, which only the first has to keep."""
-        room = np.where(np.arange(size) == 0, 1, math.exp(REACH))
-        return lower / room, upper * room
+    def summarised(self, first: np.ndarray, last: np.ndarray, times: Any = None) -> np.ndarray:
+        return np.broadcast_to(np.arange(self.size) == 0, (len(first), self.size))
+
+    def limits(self, lower: np.ndarray, upper: np.ndarray, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Only the first unknown has to keep the rate's bounds."""
+        room = np.where(np.arange(self.size) == 0, 1, math.exp(REACH))
+        return np.maximum(lower, 1e-9 * unit) / room, upper * room

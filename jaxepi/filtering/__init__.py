@@ -2,9 +2,12 @@
 
 from ..core.aliases import moved_names
 from .errors import error_measures
-from .kalman_filter import Filtered, LearnedNoise, kalman_filter, kalman_smoother, learn_noise
+from .filtered import Filtered
+from .kalman_filter import kalman_filter, kalman_smoother
+from .learn_noise import LearnedNoise, learn_noise
 from .noise_study import noise_study
-from .tracking.track import Tracking, track
+from .tracking.track import track
+from .tracking.tracking import Tracking
 
 __all__ = [
     "Filtered",

@@ -55,3 +55,13 @@ def error_table(
     index = pd.MultiIndex.from_product([*map(list, labels.values()), ESTIMATES], names=[*labels, "estimate"])
     found = _compared(observed, updated, one_step)
     return pd.DataFrame({name: np.ravel(np.asarray(found[name])) for name in MEASURES}, index).reset_index()
+
+
+def one_step_findings(errors: "pd.DataFrame") -> list[str]:
+    """For each series of an `error_table`, how its predictions compare with repeating the last value."""
+    means: Any = errors.groupby(["series", "estimate"], sort=False)["mse"].mean() ** 0.5
+    return [
+        f"One step ahead, {name} is predicted with an RMSE of {means[name, 'one_step']:.3g}, against "
+        f"{means[name, 'persistence']:.3g} for repeating the last value."
+        for name in dict.fromkeys(errors["series"])
+    ]

@@ -1,6 +1,6 @@
 """What `kalman_filter` is given, checked and laid out as a state-space model."""
 
-import functools
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,24 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.arrays import as_floats, as_order, as_times, is_traced, require_count
-from ..core.equations import initial_state
-from ..core.errors import InputError, require_names
+from ..core.arrays import as_floats, is_traced, require_count
+from ..core.errors import InputError, JaxepiWarning, require_names
 from ..core.model import Model
-from ..estimation.series import signals_for
+from ..core.outbreak import Outbreak, past_of
 from ..core.parameters import declared
+from ..core.time.jumps import jump_times
+from ..dynamics.closures import with_closures_as_leaves
 from ..dynamics.fractional.memory import l1_gain, l1_memory
-from ..dynamics.solvers import advance
+from ..dynamics.fractional.simulate_fractional import order_for
+from ..dynamics.rollout import after_events, cross
+from ..dynamics.simulate import advanced
+from ..dynamics.simulation_request import SimulationRequest
+from ..dynamics.time_grid import cuts_needed, fixed_times
+from ..estimation.signals import signals_for
 from .kalman import Gaussian, Matrix, Pass, StateSpace, Vector, forward, forward_in_lanes
-from .state_vector import System
+from .state_vector import StateVector
 
 Variances = ArrayLike | Sequence[float] | Mapping[str, ArrayLike]
 
 
-class Problem(eqx.Module):
+class FilterInputs(eqx.Module):
     """All that the filter is given, checked and laid out as vectors."""
 
-    system: System
+    system: StateVector
     times: Float[Array, " times"]
     observed: Float[Array, "*batch times series"]
     start: Vector
@@ -40,7 +46,7 @@ class Problem(eqx.Module):
 
     @property
     def lower(self) -> np.ndarray:
-        return np.where(self.system.mask(self.system.drifting), -np.inf, 0.0)
+        return np.where(self.system.packing.mask(self.system.drifting), -np.inf, 0.0)
 
     def run(self) -> Pass:
         spans = jnp.diff(self.times, append=self.times[-1] + 1)
@@ -50,32 +56,33 @@ class Problem(eqx.Module):
             else l1_memory(self.order, self.start, len(spans), fast=len(spans) > 200)
         )
         space = StateSpace(
-            self._move, lambda x, _: (self.system.read(x), self.observation), self.lower, np.inf
+            self._move, lambda x, now: (self.system.read(now[0], x), self.observation), self.lower, np.inf
         )
         start = Gaussian(self.start, jnp.diag(self.start_variance))
-        gains = spans / self.substeps if self.order is None else l1_gain(self.order, spans)
         run = forward if self.observed.ndim == 2 else forward_in_lanes
-        return run(space, start, self.observed, (self.times, spans, gains), memory)
+        return run(space, start, self.observed, (self.times, spans), memory)
 
-    def _move(self, vector: Vector, inputs: tuple[Array, Array, Array]) -> tuple[Vector, Matrix]:
-        system, (t, span, gain) = self.system, inputs
-        drifts = system.drifts(vector)
-        field = functools.partial(system.field, drifts)
-        y = system.restarted(system.unpack(vector), [True] * len(system.signals))
+    def _move(self, vector: Vector, now: tuple[Array, Array]) -> tuple[Vector, Matrix]:
+        system, equations = self.system, self.system.equations()
 
-        def euler(k: Any, y: Any) -> Any:
-            return jax.tree.map(lambda y, slope: y + gain * slope, y, field(t + k * gain, y))
+        def euler(t: Any, span: Any, y: Any, drifts: Array) -> Any:
+            y, gain = (
+                after_events(equations, t, span, y, drifts),
+                span if self.order is None else l1_gain(self.order, span),
+            )
+            return jax.tree.map(lambda y, slope: y + gain * slope, y, equations.field(t, y, drifts))
 
-        if self.method == "rk4":
-            y = advance(field, t, y, span, self.substeps)
-        else:
-            y = euler(0, y) if self.substeps == 1 else jax.lax.fori_loop(0, self.substeps, euler, y)
+        y, drifts = (
+            system.restarted(system.unpack(vector), [True] * len(system.signals)),
+            system.drifts(vector),
+        )
+        y = cross(equations, *now, y, self.substeps, drifts, take=None if self.method == "rk4" else euler)
         return system.pack(y, drifts), self.process * np.eye(len(vector))
 
 
-def pose(
-    model: Model,
-    initial: Mapping[str, Any],
+def checked_inputs(
+    model: Model | Outbreak,
+    initial: Mapping[str, Any] | None,
     times: Any,
     observations: Mapping[str, Any],
     process_noise: Variances,
@@ -85,9 +92,19 @@ def pose(
     order: ArrayLike | None = None,
     method: str | None = None,
     substeps: int = 1,
-) -> Problem:
+) -> FilterInputs:
     """The arguments of `kalman_filter`, checked."""
-    x, times = initial_state(model, initial), as_times(times)
+    outbreak, times, unasked = SimulationRequest.of(model, initial, times)
+    model, x = with_closures_as_leaves(outbreak.model), outbreak.state
+    if order is not None or outbreak.order is not None:
+        order = order_for(outbreak, order)
+        if past_of(outbreak) is not None or unasked:
+            raise InputError(
+                "The fractional filter starts with no memory, and this outbreak has a past before the first time. "
+                "Start where its memory begins, as at a fit's origin."
+            )
+    if unasked:
+        x, times = advanced(outbreak, fixed_times(times)[1]).state, times[1:]
     if not isinstance(observations, Mapping) or not observations:
         raise InputError('observations must be a dict such as {"I": [3, 8, 26]}, with a value for each time.')
     if not isinstance(drift, Mapping | None):
@@ -95,10 +112,18 @@ def pose(
     drift = drift or {}
     require_names("parameter", drift, declared(model), "drift")
     require_names("method", [method or "rk4"], ["rk4", "euler"])
-    system = System.of(model, signals_for(model, x, dict.fromkeys(observations, "")), x, list(drift))
+    signals, cuts = (
+        signals_for(model, x, dict.fromkeys(observations, "")),
+        cuts_needed(jumps := jump_times(model, x), times),
+    )
+    system = StateVector.of(model, signals, x, list(drift), cuts if order is None else 0)
     flows = np.array([signal.kind != "level" for signal in system.signals])
     if order is not None:
-        order = as_order(order)
+        if cuts and not is_traced((jumps, times)):
+            message = (
+                "The fractional filter reads the rates only at its times, and a schedule jumps between two."
+            )
+            warnings.warn(f"{message} Add times whose observations are NaN.", JaxepiWarning, stacklevel=3)
         if method == "rk4" or substeps != 1 or flows.any():
             raise InputError(
                 "The fractional filter observes compartments, and takes one L1 step between times. Leave out "
@@ -132,13 +157,15 @@ def pose(
     shapes = {name: np.shape(value) for name, value in x.items()}
     observation = _variances(observation_noise, dict.fromkeys(observations, ()), "observation_noise")
     drifts = _variances(drift, dict.fromkeys(drift, ()), "drift")
-    return Problem(
+    return FilterInputs(
         system,
         times,
         observed,  # pyright: ignore[reportArgumentType]
-        system.spread(x),
-        system.spread(_variances(initial_variance, shapes, "initial_variance") | dict.fromkeys(drift, 1.0)),
-        system.spread(_variances(process_noise, shapes, "process_noise") | drifts),
+        system.packing.pack(x),
+        system.packing.pack(
+            _variances(initial_variance, shapes, "initial_variance") | dict.fromkeys(drift, 1.0)
+        ),
+        system.packing.pack(_variances(process_noise, shapes, "process_noise") | drifts),
         (jnp if is_traced(observation) else np).stack(list(observation.values())),  # pyright: ignore[reportArgumentType]
         order,  # pyright: ignore[reportArgumentType]
         method or ("rk4" if order is None else "euler"),

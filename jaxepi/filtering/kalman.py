@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..backend.linear_algebra import solve_definite
 from ..dynamics.fractional.memory import Memory
+from ..estimation.likelihoods import OUTLIER
 
 Vector = Float[Array, " state"]
 Matrix = Float[Array, "state state"]
@@ -32,14 +34,14 @@ class StateSpace(NamedTuple):
         measure: The expected observations, and the variance of each one's own independent noise.
         lower: The least value of each variable.
         upper: The greatest.
-        outlier: Innovations beyond this many standard deviations count for less, as in Huber's loss.
+        outliers: For each series, whether innovations beyond `OUTLIER` count for less, as in Huber's loss.
     """
 
     move: Callable[[Vector, Any], tuple[Vector, Matrix]]
     measure: Callable[[Vector, Any], tuple[Array, Array]]
     lower: Any
     upper: Any
-    outlier: float | None = None
+    outliers: tuple[bool, ...] = ()
 
 
 class Pass(NamedTuple):
@@ -91,23 +93,23 @@ def update(space: StateSpace, belief: Gaussian, observed: Array, inputs: Any) ->
     rows, (expected, noises) = _linearised(space.measure, belief.mean, inputs)
     mean, covariance = belief
     total = jnp.zeros(mean.shape[1:])
-    for row, value, centre, noise in zip(rows, observed, expected, noises, strict=True):
+    for k, (row, value, centre, noise) in enumerate(zip(rows, observed, expected, noises, strict=True)):
         seen = ~jnp.isnan(value)
-        surprise = jnp.where(seen, value, centre) - centre - jnp.sum(row * (mean - belief.mean), axis=0)
-        shared = jnp.sum(covariance * row, axis=1)
-        variance = jnp.where(seen, jnp.sum(row * shared, axis=0) + noise, 1)
-        misfit = surprise**2 / variance
+        innovation = jnp.where(seen, value, centre) - centre - jnp.sum(row * (mean - belief.mean), axis=0)
+        covariance_with = jnp.sum(covariance * row, axis=1)
+        variance = jnp.where(seen, jnp.sum(row * covariance_with, axis=0) + noise, 1)
+        misfit = innovation**2 / variance
         normaliser = jnp.log(2 * jnp.pi * variance)
-        if space.outlier is not None:
+        if space.outliers and space.outliers[k]:
             # An outlier is given as much more noise as makes it move the state no further than a value on
             # the threshold would.
-            excess = jnp.sqrt(jnp.maximum(misfit / space.outlier**2, 1))
-            misfit = jnp.where(excess > 1, space.outlier**2 * (2 * excess - 1), misfit)
+            excess = jnp.sqrt(jnp.maximum(misfit / OUTLIER**2, 1))
+            misfit = jnp.where(excess > 1, OUTLIER**2 * (2 * excess - 1), misfit)
             noise, variance = noise + (excess - 1) * variance, excess * variance
-        gain = jnp.where(seen, shared / variance, 0)
-        mean = mean + gain * surprise
+        gain = jnp.where(seen, covariance_with / variance, 0)
+        mean = mean + gain * innovation
         # Joseph's form, (I - KH) P (I - KH)' + K R K', which stays positive whatever the rounding in K.
-        reduced = covariance - gain[:, None] * shared
+        reduced = covariance - gain[:, None] * covariance_with
         covariance = reduced + (noise * gain - jnp.sum(reduced * row, axis=1))[:, None] * gain
         total -= jnp.where(seen, normaliser + misfit, 0) / 2
     covariance = (covariance + covariance.swapaxes(0, 1)) / 2
@@ -145,7 +147,7 @@ def forward_in_lanes(
     move, measure = (jax.vmap(function, (-1, None), -1) for function in (space.move, space.measure))
     bounds = (jnp.expand_dims(bound, -1) for bound in (space.lower, space.upper))
     memory = memory and Memory(widened(memory.held, -2), memory.gains, memory.decay)
-    lanes = StateSpace(move, measure, *bounds, outlier=space.outlier)
+    lanes = StateSpace(move, measure, *bounds, outliers=space.outliers)
     record = forward(lanes, jax.tree.map(widened, start), jnp.moveaxis(observed, 0, -1), inputs, memory)
     return jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), record)
 
@@ -157,12 +159,13 @@ def backward(record: Pass, lower: Any, upper: Any) -> Gaussian:
 
     def step(later: Gaussian, given: tuple[Gaussian, Gaussian, Matrix]) -> tuple[Gaussian, Gaussian]:
         now, predicted, jacobian = given
-        # Variables differ in size by many orders, and some may be known exactly.
+        # The gain is P Fᵀ (P⁻)⁻¹. Variables differ in size by many orders, so P⁻ is scaled to a unit diagonal.
+        # Some, or some sums, may be known exactly, so a few roundings are added to that diagonal.
         variances = jnp.diag(predicted.covariance)
         scale = jax.lax.rsqrt(jnp.where(variances > 0, variances, 1))
-        scales = scale[:, None] * scale
-        inverse = scales * jnp.linalg.pinv(scales * predicted.covariance, hermitian=True)
-        gain = _times(_times(now.covariance, jacobian.T), inverse)
+        ridge = 256 * jnp.finfo(scale.dtype).eps * jnp.eye(len(scale))
+        correlations = scale[:, None] * scale * predicted.covariance + ridge
+        gain = solve_definite(correlations, scale[:, None] * _times(jacobian, now.covariance)).T * scale
         mean = now.mean + jnp.sum(gain * (later.mean - predicted.mean), axis=1)
         covariance = now.covariance + _times(_times(gain, later.covariance - predicted.covariance), gain.T)
         belief = Gaussian(jnp.clip(mean, lower, upper), (covariance + covariance.T) / 2)

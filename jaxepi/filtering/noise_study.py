@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,24 @@ import pandas as pd
 from ..core.arrays import require_positive
 from ..core.errors import InputError
 from ..core.model import Model
+from ..core.outbreak import Outbreak
+from ..core.running import Running
 from .errors import error_table
+from .filter_inputs import Variances, checked_inputs
 from .kalman_filter import solve
-from .filter_inputs import Variances, pose
 
 
 def noise_study(
-    model: Model,
-    initial: Mapping[str, Any] | Sequence[Mapping[str, Any]],
-    windows: Sequence[Mapping[str, Any]] | Mapping[str, Mapping[str, Any]],
+    model: Model | Outbreak,
+    initial: Any = None,
+    windows: Any = None,
     *,
     process_noise: Sequence[Variances] | Mapping[str, Variances],
     observation_noise: Sequence[Variances] | Mapping[str, Variances],
     initial_variance: Variances,
     orders: Sequence[float] = (1.0,),
     step: float = 1.0,
+    **running: Unpack[Running],
 ) -> pd.DataFrame:
     """The study of Ghani and Rantini (2024): every window under every noise setting and fractional order.
 
@@ -34,7 +37,7 @@ def noise_study(
     that it is compared with; `one_step`, which has not; or `persistence`, the observation before.
 
     Args:
-        model: The model.
+        model: The model, or an `Outbreak`, which gives the state too.
         initial: The state at the start of every window, or a list with one for each.
         windows: The observations of each window, as `kalman_filter` takes them. Their lengths may differ.
             This and the next two are lists, numbered from 0 in the table, or dicts whose keys label them.
@@ -43,7 +46,10 @@ def noise_study(
         initial_variance: The variance of each compartment at the start.
         orders: The Caputo orders to try. Order 1 is the ordinary filter with Euler's step.
         step: The time from one observation to the next.
+        **running: Where the batch runs, as in `fit`.
     """
+    if isinstance(model, Outbreak) and windows is None:
+        initial, windows = None, initial
     given = {
         "window": windows,
         "process_noise": process_noise,
@@ -52,7 +58,7 @@ def noise_study(
     }
     axes = {name: _labelled(each, name) for name, each in given.items()}
     series = list(axes["window"].values())
-    starts = [initial] * len(series) if isinstance(initial, Mapping) else list(initial)
+    starts = [initial] * len(series) if isinstance(initial, Mapping | None) else list(initial)
     if not all(isinstance(each, Mapping) and each and each.keys() == series[0].keys() for each in series):
         raise InputError(
             'Each window must be a dict of the same series, such as [{"I": first}, {"I": second}].'
@@ -73,14 +79,14 @@ def noise_study(
         zip(starts, map(padded, series), strict=True), *(each.values() for each in list(axes.values())[1:])
     )
     problems = [
-        pose(model, start, times, window, process, observation, initial_variance, order=order)
+        checked_inputs(model, start, times, window, process, observation, initial_variance, order=order)
         for (start, window), process, observation, order in cases
     ]
     varied = ("observed", "start", "process", "observation", "order")
     batch = dataclasses.replace(
         problems[0], **{name: np.stack([getattr(each, name) for each in problems]) for name in varied}
     )
-    found = solve(batch, varied)
+    found = solve(batch, varied, running)
     labels = {name: list(each) for name, each in axes.items()} | {
         "order": list(axes["order"].values()),
         "series": list(series[0]),

@@ -4,7 +4,8 @@ from ..estimation.network import Network
 from ..estimation.varying import Varying
 from .average_rates import average_rates
 from .fit import fit
-from .fits import Fits, WindowFit
+from .fits import Fits
 from .surrogate import Surrogate, train_surrogate
+from .window_fit import WindowFit
 
 __all__ = ["Fits", "Network", "Surrogate", "Varying", "WindowFit", "average_rates", "fit", "train_surrogate"]

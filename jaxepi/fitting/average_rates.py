@@ -30,8 +30,10 @@ def average_rates(
         raise InputError('rates must map names to columns, such as {"recovery": "new_recovered"}.')
     panel = to_panel(cases, [active, *rates.values()])
     region, first, last = resolve_windows(panel, windows)
+    positions = np.arange(len(panel.dates))
+    spans = panel.days(positions) - panel.days(panel.periods_later(positions, -1))
     people = np.where(panel.values[:, :, :1] > 0, panel.values[:, :, :1], np.nan)
-    ratios = panel.values / people / panel.interval
+    ratios = panel.values / people / spans[:, None]
 
     def totals(values: np.ndarray) -> np.ndarray:
         running = np.pad(np.cumsum(values, axis=1), ((0, 0), (1, 0), (0, 0)))
@@ -40,9 +42,9 @@ def average_rates(
 
     counts = totals(np.isfinite(ratios))
     means = totals(np.nan_to_num(ratios)) / np.where(counts > 0, counts, np.nan)
-    spans = {
+    keys = {
         "region": np.asarray(panel.regions)[region],
-        "start": panel.dates[0] + first,
-        "end": panel.dates[0] + last,
+        "start": panel.dates_at(first),
+        "end": panel.dates_at(last),
     }
-    return pd.DataFrame({**spans, "n": counts[:, 0], **dict(zip(rates, means.T[1:], strict=True))})
+    return pd.DataFrame({**keys, "n": counts[:, 0], **dict(zip(rates, means.T[1:], strict=True))})

@@ -1,11 +1,13 @@
 """What a table of fits determines, in plain words."""
 
+import collections
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .table import STATUSES
 from .uncertainty.identifiability import Structure
 from .uncertainty.quantities import NUMBERS
 
@@ -84,6 +86,15 @@ def findings(table: pd.DataFrame, structure: Structure) -> list[str]:
             "of the pattern. The standard errors are widened for this."
         )
     return sentences
+
+
+def failures(statuses: np.ndarray) -> list[str]:
+    """A sentence for each status but `converged`."""
+    counts = collections.Counter(statuses[statuses != "converged"])
+    return [
+        f"{count:,} window{'s have' if count > 1 else ' has'} the status {status}: {STATUSES[status]}."
+        for status, count in counts.most_common()
+    ]
 
 
 def _are(names: Sequence[str]) -> str:

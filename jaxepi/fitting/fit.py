@@ -4,7 +4,6 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import Any, Literal
 
 import jax
@@ -13,29 +12,35 @@ import optax
 import pandas as pd
 
 from ..core.arrays import as_floats, require_count, require_positive
-from ..backend.devices import describe, local_devices, map_blocks, workers
+from ..core.equations import shapes
 from ..core.errors import InputError, JaxepiWarning, require_names
 from ..core.model import Model
-from ..estimation.series import Series
+from ..core.outbreak import Outbreak
+from ..core.parameters import schedules_of
+from ..core.running import checked_running, runner_for
+from ..core.time.calendar import DateLike
+from ..core.time.clock import reads_time
+from ..core.time.schedules import Dates
 from ..data.panel import Population, to_panel
 from ..data.windows import Windows, resolve_windows
-from ..backend.processes import from_all_processes
-from .search.blocks import Arrays, blank, fit_block
-from .search.identity import Checkpoint
-from ..estimation.likelihoods import LOSSES
+from ..estimation.covariates import Covariate
 from ..estimation.network import Network
-from .request import checked_request
+from ..estimation.reports import note_if_since_last
+from ..estimation.series import Series
+from ..estimation.varying import Varying
+from ..optimize.loop import require_optimizer
 from .fits import Fits
+from .request import checked_request
+from .search.blocks import fit_block
+from .search.identity import identity
 from .search.solve import MARQUARDT, MOST_SUBSTEPS, Engine
 from .study import Study
-from .choose_unknowns import TIME
-from ..estimation.varying import Varying
 
 MOST_STARTS = 4096
 
 
 def fit(
-    model: Model,
+    model: Model | Outbreak,
     cases: pd.DataFrame,
     *,
     observe: Mapping[str, str | Series],
@@ -48,6 +53,9 @@ def fit(
     initial: Mapping[str, Any] | None = None,
     varying: Iterable[str] | Mapping[str, Varying | Network] | None = None,
     order: float | tuple[float, float] | None = None,
+    epoch: DateLike | None = None,
+    covariates: Mapping[str, str | Covariate] | None = None,
+    lead: float | tuple[float, float] | None = None,
     guess: Mapping[str, Any] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
@@ -68,8 +76,8 @@ def fit(
     susceptible, infected and observed compartments. Any other compartment starts at 0.
 
     Args:
-        model: The model. Its values are held where they are not fitted, and its schedules count days from
-            the start of each window.
+        model: The model. Its values are held where they are not fitted. An `Outbreak` also gives the initial
+            state, its date and the order.
         cases: A table from `read_cases`, or any DataFrame that it can read.
         observe: What each column measures, such as `{"I": "active"}`, `{"I+Q": "active"}` or, for a flow's
             counts in each reporting interval, `{"infection": "new"}`. A `Series` says more about a column.
@@ -77,12 +85,17 @@ def fit(
         windows: Pairs `(start, end)` with both ends included, `rolling(...)` or `waves()`. By default each
             region's whole series.
         starts: How many starting points each window gets: 8 by default, and 2 with `varying`.
-        loss: `"squared"`, `"log"`, `"huber"`, `"poisson"` or `"negative_binomial"`.
-        fixed: Parameters or compartments to hold: a list of names, or a dict with their values.
-        free: Parameters or compartments to estimate: a list of names, or a dict with their bounds.
+        loss: The likelihood of each series that has none of its own: `"squared"`, `"log"`, `"huber"`, `"normal"`,
+            `"poisson"`, `"negative_binomial"`, `"robust"` or `"binomial"`.
+        fixed: What to hold, named as in the table: a list of names, or a dict with their values.
+        free: What to estimate: a list of names, or a dict with their bounds.
         initial: Initial values, held unless they are `free`. `{"S": "rest"}` ties S to the population.
         varying: Parameters that change within a window: a list of names, or a dict of `Varying` or `Network`.
         order: The order of a Caputo derivative in place of the ODE, or bounds within which to estimate it.
+        epoch: The date on which the model's t is 0, in every window. By default it is each window's first date.
+        covariates: Parameters that follow a column of `cases`, by region and date: `{"travel": "mobility"}`.
+        lead: The days from the initial state to the window's first date, or bounds within which to estimate
+            them. By default it is 0, or one reporting interval if a flow is observed.
         guess: Values for the first start, named as in the table: `{"recovery": 0.2, "I(0)": 3}`.
         optimizer: Any Optax optimizer. The default is bounded Levenberg-Marquardt.
         max_steps: The optimizer's steps for each start: 500 by default, and 5,000 for another optimizer.
@@ -98,26 +111,36 @@ def fit(
         overwrite: Discard the blocks in `checkpoint`. Without this or `resume`, blocks there are an error.
         progress: Called with the number of windows done and the total.
     """
-    model, request = checked_request(model, observe, loss, fixed, free, initial, varying, order)
+    model, request = checked_request(
+        model,
+        observe=observe,
+        loss=loss,
+        fixed=fixed,
+        free=free,
+        initial=initial,
+        varying=varying,
+        order=order,
+        covariates=covariates,
+        lead=lead,
+        epoch=epoch,
+    )
     starts = require_count((2 if request.varying else 8) if starts is None else starts, "starts")
     if starts > MOST_STARTS:
         raise InputError(f"{starts:,} starts are above the limit of {MOST_STARTS:,}. A few dozen are plenty.")
-    optimizer = MARQUARDT if optimizer is None else optimizer
-    if not isinstance(optimizer, optax.GradientTransformation):
-        raise InputError(f"optimizer must be an Optax optimizer such as optax.adam(0.05), not {optimizer!r}.")
+    optimizer = MARQUARDT if optimizer is None else require_optimizer(optimizer)
     max_steps = (500 if optimizer is MARQUARDT else 5000) if max_steps is None else max_steps
-    substeps = math.ceil(1 / require_positive(step, "step") - 1e-9)
-    if substeps > MOST_SUBSTEPS:
-        raise InputError(f"step must be at least 1/{MOST_SUBSTEPS} of a day, not {step}.")
     precision = precision or ("float64" if jax.dtypes.canonicalize_dtype(float) == np.float64 else "float32")
     require_names("precision", [precision], ("float32", "float64"))
-    if resume and checkpoint is None:
-        raise InputError("resume=True needs checkpoint, the folder that the stopped fit was given.")
-    if distributed and not jax.distributed.is_initialized():
-        raise InputError("distributed=True needs a cluster. Call jax.distributed.initialize() first.")
-    devices = local_devices(device)
+    running = {"device": device, "distributed": distributed, "progress": progress}
+    running |= {"checkpoint": checkpoint, "resume": resume, "overwrite": overwrite}
+    devices = checked_running(running)
 
-    panel = to_panel(cases, [series.column for series in request.observe.values()], population=population)
+    columns = [series.column for series in request.series]
+    panel = to_panel(cases, columns, population=population, extras=request.extra_columns)
+    substeps = math.ceil(panel.spacing / require_positive(step, "step") - 1e-9)
+    if substeps > MOST_SUBSTEPS:
+        shortest = "a day" if panel.whole_days else f"the {panel.spacing:g} between reports"
+        raise InputError(f"step must be at least 1/{MOST_SUBSTEPS} of {shortest}, not {step}.")
     study = Study.of(model, request, panel, resolve_windows(panel, windows))
     guess = _checked_guess(study, guess or {})
     limits = {
@@ -125,7 +148,7 @@ def fit(
         "max_steps": require_count(max_steps, "max_steps"),
         "substeps": substeps,
     }
-    engine = Engine.sized(study.problem, study.rows, devices[0].platform, optimizer=optimizer, **limits)
+    engine = Engine.sized(study.objective, devices[0].platform, optimizer=optimizer, **limits)
     settings = {
         **request.to_record(),
         **limits,
@@ -136,59 +159,21 @@ def fit(
         "optimizer": "default" if optimizer is MARQUARDT else "custom",
     }
 
-    process, processes = (jax.process_index(), jax.process_count()) if distributed else (0, 1)
-    mine = np.arange(process, len(study), processes)
-    results = blank(study, len(study))
-
-    def keep(which: np.ndarray, found: Arrays) -> None:
-        for name, values in found.items():
-            results[name][which] = values
-
-    store = (
-        None if checkpoint is None else Checkpoint.open(Path(checkpoint), study, optimizer, settings, process)
-    )
-    if store and not resume:
-        store.clear(overwrite)
-    for finished in store.finished() if store and resume else ():
-        keep(*finished)
-
-    def work(which: np.ndarray) -> Arrays:
-        found = fit_block(study, engine, which, starts, seed, guess)
-        if store:
-            store.write(which, found)
-        return found
-
-    waiting = mine[results["status"][mine] == ""]
-    blocks, done = (
-        _blocks(waiting, max(1, engine.capacity // starts), workers(devices)),
-        len(mine) - len(waiting),
-    )
+    runner, notes = runner_for(running, lambda: identity(study, optimizer, settings)), _cautions(study)
     with jax.enable_x64(precision == "float64"):
-        for which, found in zip(blocks, map_blocks(work, blocks, device), strict=True):
-            keep(which, found)
-            done += len(which)
-            if progress:
-                progress(done, len(mine))
-    if processes > 1:
-        for part in from_all_processes(
-            {"which": mine, **{name: each[mine] for name, each in results.items()}}
-        ):
-            keep(part.pop("which"), part)
-
-    where = describe(devices) + (f" in each of {processes} processes" if processes > 1 else "")
+        results = runner.gathered(
+            lambda which: fit_block(study, engine, which, starts, seed, guess),
+            len(study),
+            max(1, engine.capacity // starts),
+            mixed=True,
+        )
     return Fits(
-        study, results, {"settings": settings, "device": where, "notes": [*panel.notes, *_cautions(study)]}
+        study, results, {"settings": settings, "device": runner.describe(), "notes": [*panel.notes, *notes]}
     )
-
-
-def _blocks(windows: np.ndarray, most: int, workers: int) -> list[np.ndarray]:
-    """Equal blocks for every worker. Neighbours are alike in difficulty, so they are dealt out like cards."""
-    count = min(len(windows), workers * math.ceil(len(windows) / (most * workers)))
-    return [windows[index::count] for index in range(count)]
 
 
 def _checked_guess(study: Study, guess: Mapping[str, Any]) -> dict[str, Any]:
-    unknowns = {unknown.name: unknown for unknown in study.problem.unknowns}
+    unknowns = {unknown.name: unknown for unknown in study.objective.unknowns}
     require_names("unknown", guess, unknowns, "guess")
     values = {name: np.asarray(as_floats(value, f"The guess for {name}")) for name, value in guess.items()}
     for name, value in values.items():
@@ -200,22 +185,33 @@ def _checked_guess(study: Study, guess: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _cautions(study: Study) -> list[str]:
-    """Tell the user of values that the loss cannot take, and of a clock that restarts."""
-    loss, notes = LOSSES[study.request.loss], []
-    if TIME in study.influence.live and np.ptp(study.first):
+    """Tell the user of a clock that restarts, and of values that are left out or may be misread."""
+    objective, request, notes = study.objective, study.request, []
+    model, x = objective.model, objective.initial
+    undated = any(
+        not isinstance(getattr(each, "times", None), Dates) for each in schedules_of(model).values()
+    )
+    if (
+        request.epoch is None
+        and np.ptp(study.first)
+        and (undated or (reads_time(model, x) and not shapes(model, x).dated))
+    ):
         notes.append(
             "The model depends on time, and its t is 0 at the start of each window. A season or a schedule "
-            "therefore falls on different dates in different windows."
+            "therefore falls on different dates in different windows. To tie it to the calendar, give epoch (--epoch)."
         )
-    for index, signal in enumerate(study.problem.signals if not loss.signed else ()):
-        values, column = study.reported(index), study.panel.columns[index]
-        increments = loss.counts and signal.kind == "cumulative"
-        count = int(((pd.DataFrame(values.T).ffill().diff().to_numpy() if increments else values) < 0).sum())
-        if count:
+    if (study.leads < 0).any():
+        notes.append("The reports before the outbreak's date are left out, since the model starts there.")
+    for index, (series, likelihood) in enumerate(zip(request.series, objective.likelihoods, strict=True)):
+        values, increments = study.reported(index), study.by_increments(index)
+        fitted = pd.DataFrame(values.T).ffill().diff().to_numpy() if increments else values
+        if not likelihood.signed and (count := int((fitted < 0).sum())):
             notes.append(
-                f"{column!r} {'falls' if increments else 'is negative'} on {count:,} days, which the "
-                f"{study.request.loss} loss cannot fit, so they are left out."
+                f"{study.panel.columns[index]!r} {'falls' if increments else 'is negative'} on {count:,} days, "
+                f"which the {likelihood.name} loss cannot fit, so they are left out."
             )
+        if objective.signals[index].kind == "new" and series.trials is None:
+            notes += note_if_since_last(study.panel, series, index)
     for note in notes:
         warnings.warn(note, JaxepiWarning, stacklevel=3)
     return notes

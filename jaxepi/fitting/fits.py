@@ -3,135 +3,25 @@
 import dataclasses
 import functools
 import operator
-import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
-import optax
 import pandas as pd
-from jaxtyping import Array, Float
 
-from ..core.errors import SolveError
-from ..core.model import Model
-from ..core.state import State
+from ..backend.batching import Arrays, take
+from ..core.results.encoding import AbsentModel
+from ..core.results.result import Result
 from . import saving
-from .search.blocks import Arrays
-from .uncertainty.intervals import Examined, Selection
-from .findings import findings
-from .uncertainty.identifiability import Structure, structure_of
-from .uncertainty.log_likelihood import log_likelihood
-from .search.search_path import search_path
-from .search.solve import take
+from .findings import failures, findings
 from .study import Study
-from .table import STATUSES, curves_frame, fits_frame
+from .table import fits_frame
+from .uncertainty.identifiability import Structure, structure_of
+from .uncertainty.intervals import Examined, Selection
+from .window_fit import WindowFit
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class WindowFit(Examined):
-    """One window of a batch: `fits[i]`.
-
-    Attributes:
-        region: The region's name, or an empty string.
-        start: The window's first day.
-        end: Its last day.
-        status: `"converged"`, or a word that says why not.
-        rmse: The root mean squared error, in the data's units.
-        origin: The day that is time 0 for `model` and `initial`. It is `start`, or one reporting interval
-            before it when a flow is observed.
-        days: The days from `origin` to `end`.
-    """
-
-    region: str
-    start: Any
-    end: Any
-    status: str
-    rmse: float
-    origin: Any
-    days: int
-    _fits: "Fits" = dataclasses.field(repr=False)
-    _index: int = dataclasses.field(repr=False)
-
-    @property
-    def estimates(self) -> dict[str, np.ndarray]:
-        """What was estimated, named as in the table. A varying parameter gives its knots.
-
-        A `Network` gives the search's own coordinates. Its curve is in `model` and `over_time()`.
-        """
-        self._require_fit()
-        values = self._fits._results["estimates"][self._index]
-        return {
-            each.name: values[each.where].reshape(each.shape) for each in self._fits._study.problem.unknowns
-        }
-
-    @property
-    def model(self) -> Model:
-        """The model with the fitted values, ready for `simulate`, `r0` or `optimal_control`."""
-        return self._setting[0]
-
-    @property
-    def initial(self) -> State:
-        """The fitted state at `origin`."""
-        return self._setting[1]
-
-    @functools.cached_property
-    def _setting(self) -> tuple[Model, State]:
-        study = self._fits._study
-        given: Any = (self.estimates, study.panel.population[study.region[self._index]])
-        return jax.device_put(study.problem.setting(*given)[:2])
-
-    @property
-    def _selection(self) -> Selection:
-        return self._fits._selection._replace(which=np.array([self._index]))
-
-    def findings(self) -> list[str]:
-        """What this window determines and what it does not, in a few plain sentences."""
-        return findings(self._fits._table.iloc[[self._index]], self._fits._structure)
-
-    def correlation(self) -> pd.DataFrame:
-        """The estimates' correlation matrix. Near 1 or -1, the data can hardly tell two of them apart."""
-        self._require_fit()
-        return self._selection.correlation().droplevel(["region", "start", "end"])
-
-    def log_likelihood(self, values: Mapping[str, Any]) -> Float[Array, ""]:
-        """The log-likelihood of this window's data. It is pure: it works under `jit`, `vmap` and `grad`.
-
-        The Poisson and negative binomial losses give their own likelihoods. The others give normal errors, in
-        the logarithm for the log loss. No prior, bound or roughness penalty is included.
-
-        Args:
-            values: Any of `estimates`, in their own units. The rest keep their fitted values. With normal
-                errors it also takes, for a column `cases`, their standard deviation `"noise[cases]"` (by
-                default the most likely one) and `"autocorrelation[cases]"` (by default 0).
-        """
-        study, index = self._fits._study, self._index
-        window, substeps = take(study.windows(np.array([index])), 0), self._fits._results["substeps"][index]
-        return log_likelihood(study, window, 2 * int(substeps), self.estimates, values)
-
-    def search_path(self, *, optimizer: optax.GradientTransformation | None = None) -> pd.DataFrame:
-        """The optimizer's path: the best `loss` and estimates so far, after each `step` of each `search`.
-
-        There is one search from each start. They are run again for this, at the solver's final step.
-
-        Args:
-            optimizer: The one that `fit` was given, if any, or another to compare with it.
-        """
-        self._require_fit()
-        study, results, structure, settings, _ = self._selection
-        substeps = int(results["substeps"][self._index])
-        return search_path(study, structure, settings, self._index, substeps, optimizer)
-
-    def _require_fit(self) -> None:
-        if np.isnan(self.rmse):
-            raise SolveError(f"The window {self.start} to {self.end} has no fit: {STATUSES[self.status]}.")
-
-    def to_frame(self) -> pd.DataFrame:
-        """The data and the fitted curve: a row for each series and day."""
-        return curves_frame(self._fits._study, self._fits._results, np.array([self._index]))
-
-
-class Fits(Examined):
+class Fits(Examined, Result):
     """The fits of every region and window. `fits[i]` is the `WindowFit` of row `i` of `to_frame()`.
 
     Attributes:
@@ -139,13 +29,13 @@ class Fits(Examined):
             SHA-256, the libraries' versions and the format version.
     """
 
-    def __init__(self, study: Study | saving.Absent, results: Arrays, record: dict[str, Any]) -> None:
+    def __init__(self, study: Study | AbsentModel, results: Arrays, record: dict[str, Any]) -> None:
         self._source, self._results, self.record = study, results, record
 
     @property
     def _study(self) -> Study:
-        if isinstance(self._source, saving.Absent):
-            raise self._source.error()
+        if isinstance(self._source, AbsentModel):
+            raise self._source.error("Fits")
         return self._source
 
     @functools.cached_property
@@ -181,10 +71,9 @@ class Fits(Examined):
         """The table that `fits.csv` holds: a row for each region and window.
 
         After `region, start, end, status, n, rmse` come the parameters and initial values, `r0`,
-        `r_effective` (at the window's start) and any products and sums that stand in for parameters.
+        `r_effective` (at the initial state) and any products and sums that stand in for parameters.
         `undetermined` names the values that the data do not determine, and `combinations` the products and
-        sums that they do. Each estimate has
-        a standard error, such as `recovery_se`, which is missing where it is not determined.
+        sums that they do. Each estimate has a standard error, such as `recovery_se`, which is missing where it is not determined.
         """
         return self._table.copy()
 
@@ -196,24 +85,50 @@ class Fits(Examined):
         """Each fitted window's correlation matrix, stacked under the index `region, start, end, name`."""
         return self._selection.correlation()
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Store the fits with their data and settings as an `.npz` file. An existing file is refused."""
-        record = self.record | {"structure": dataclasses.asdict(self._structure)}
-        saving.save(path, self._study, self._results, self._table, record, overwrite)
+    def cautions(self) -> list[str]:
+        """Repairs to the data, the windows that did not converge, and how many leave something undetermined."""
+        said = [*self.record["notes"], *failures(self.status)]
+        if undetermined := np.count_nonzero(self._table["undetermined"].to_numpy() != ""):
+            said.append(
+                f"In {undetermined:,} of {len(self):,} windows some values are not determined by the data. The "
+                "column 'undetermined' names them: other values fit as well, so do not quote them."
+            )
+        return said
+
+    def _record(self) -> dict[str, Any]:
+        about = {"structure": dataclasses.asdict(self._structure), "data_sha256": self._study.panel.digest()}
+        return {name: self.record[name] for name in ("settings", "device", "notes")} | about
+
+    def _contents(self) -> dict[str, Any]:
+        return saving.study_contents(self._study, self._results) | {"table": self._table}
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], model: Model | None = None) -> "Fits":
-        """Fits that `save` or the command stored.
-
-        Args:
-            path: The file.
-            model: Code is never stored. So for a model of your own, or one with a function as a schedule,
-                pass the model that was fitted. Without it the table can still be read.
-        """
-        study, results, table, record = saving.load(path, model)
-        fits = cls(study, results, record)
-        vars(fits).update(_table=table, _structure=Structure.from_record(record.pop("structure")))
+    def _from_contents(cls, contents: dict[str, Any], record: dict[str, Any]) -> "Fits":
+        fits = cls(*saving.study_from(contents, record), record)
+        vars(fits).update(_table=contents["table"], _structure=Structure.from_record(record.pop("structure")))
         return fits
+
+    @classmethod
+    def _upgraded(cls, record: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+        return saving.upgraded(record, arrays)
+
+    def _only(self, index: int) -> "Fits":
+        """One window as a batch."""
+        study, which = self._study, np.array([index])
+        spans = {name: getattr(study, name)[which] for name in ("region", "first", "last", "period", "leads")}
+        one = Fits(dataclasses.replace(study, **spans), take(self._results, which), self.record)
+        vars(one).update(_table=self._table.iloc[which].reset_index(drop=True), _structure=self._structure)
+        return one
+
+    @functools.cached_property
+    def _leads(self) -> np.ndarray:
+        """For each window, the days from its initial state to its first date."""
+        leads = self._study.leads.mean(axis=1)
+        for unknown in self._study.objective.unknowns:
+            if unknown.role == "lead":
+                estimates = self._results["estimates"][:, unknown.first]
+                leads = np.where(np.isnan(estimates), leads, estimates)
+        return leads
 
     def __len__(self) -> int:
         return len(self._results["status"])
@@ -222,15 +137,16 @@ class Fits(Examined):
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"There is no window {index}: these fits have {len(self)}, counted from 0.")
         study, index = self._study, operator.index(index) % len(self)
-        first, last = study.first[index], study.last[index]
+        panel, first, last, lead = study.panel, study.first[index], study.last[index], self._leads[index]
+        days = float(panel.days(last) - panel.days(first) + lead)
         return WindowFit(
             region=study.panel.regions[study.region[index]],
-            start=study.dates(first),
-            end=study.dates(last),
+            start=panel.dates_at(first)[()],
+            end=panel.dates_at(last)[()],
             status=str(self._results["status"][index]),
             rmse=float(self._results["rmse"][index, 0]),
-            origin=study.dates(first - study.lead),
-            days=int(last - first + study.lead),
+            origin=panel.day(panel.days(first) - lead).date,
+            days=int(days) if days.is_integer() else days,
             _fits=self,
             _index=index,
         )

@@ -1,6 +1,5 @@
 """The fit as pure array functions: from search coordinates to predictions, the loss and its derivatives."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,106 +9,163 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..core.equations import FlowsAt
 from ..core.model import Model
-from ..estimation.series import Observed, Signal, observed_field, observed_start, observed_values
 from ..core.parameters import with_values
+from ..core.results.encoding import rebuilt
 from ..core.state import State
-from ..backend.tracing import by_rows, specialised
-from ..dynamics.fractional.caputo import solve_caputo
-from ..dynamics.solvers import advance
+from ..core.time.clock import with_clock
+from ..core.time.schedules import Shifted
+from ..dynamics.rollout import equations_of, rollout
+from ..estimation.likelihoods import Likelihood, Noise, Pointwise
+from ..estimation.signals import Observed, Signal, observed_field, observed_start, observed_values
+from ..estimation.unknowns import Unknowns
 from ..optimize.loop import Evaluation
-from ..estimation.likelihoods import LOSSES
-from .choose_unknowns import Unknown
 
-# The fractional scheme is of lower order than RK4, so it takes this many steps for each of those.
-FRACTIONAL_STEPS = 4
 # Up to this many unknowns, problems share the vector lanes and the whole search is one kernel.
 SMALL = 24
 
 
 class Window(NamedTuple):
-    """One window's data, with an item in each tuple for each series. Row `r` is `r` days after the start.
+    """One window's data, with a row for each day. Within a fit, times count from the window's first date.
+
+    The first five fields have an item for each series. The last five are None where no window needs them.
 
     Attributes:
         observed: NaN where nothing is fitted.
         since: For a flow, the row from which each value counts.
         base: For a running total, its value at that row.
         scale: The size of a notable error in each series.
+        trials: For a binomial series, the number tested on each row.
         unit: The unit of each search coordinate.
         weekday: The day of the week of row 0, Monday being 0.
+        times: The time of each row, if the rows are not whole days.
+        lead: The days from the initial state to the first date, if the initial state may not be on row 0.
+        clock: The model's own t on the first date, and the number of the day on which its t is 0.
+        knots: For each parameter whose knots the user placed, their times.
+        covariates: For each parameter that follows a column, its value on each row.
     """
 
     observed: tuple[Float[Array, " rows"], ...]
     since: tuple[Int[Array, " rows"] | None, ...]
     base: tuple[Float[Array, ""], ...]
     scale: tuple[Float[Array, ""], ...]
+    trials: tuple[Float[Array, " rows"] | None, ...]
     unit: Float[Array, " unknowns"]
     population: Float[Array, ""]
     weekday: Int[Array, ""]
+    times: Float[Array, " rows"] | None = None
+    lead: Float[Array, ""] | None = None
+    clock: tuple[Float[Array, ""], Float[Array, ""] | None] | None = None
+    knots: dict[str, Float[Array, " knots"]] | None = None
+    covariates: dict[str, Float[Array, " rows"]] | None = None
 
 
 class Setting(NamedTuple):
-    """All that one point of the search stands for."""
+    """All that one point of the search stands for. The initial state belongs to `times[0]`."""
 
     model: Model
     initial: State
     signals: tuple[Signal, ...]
     weekdays: dict[int, Float[Array, " 7"]]
     order: Float[Array, ""] | None
+    times: Float[Array, " rows"]
 
 
-class Problem(eqx.Module):
+class Objective(eqx.Module):
     """What all windows of a fit share. Its arrays are the values that are not estimated.
 
     Attributes:
+        levels: The dispersion or standard deviation of each series for which it is held.
+        weekdays: Likewise its weekday factors.
         live: The compartments that the observed series depend on. No other is integrated.
         rest: The compartment, if any, that starts as the rest of the population.
+        covariates: Each parameter that follows a column, with the kind of schedule that it becomes.
+        rows: The length of every window's arrays, padded so that similar requests share a compiled program.
+        lead_rows: How many rows come before the window's first date.
+        knots_from: The time from which evenly spaced knots count.
+        cuts: As in `Equations`.
     """
 
     model: Model
     initial: State
     signals: tuple[Signal, ...]
     order: Float[Array, ""] | None
-    unknowns: tuple[Unknown, ...] = eqx.field(static=True)
+    levels: dict[int, Float[Array, ""]]
+    weekdays: dict[int, Float[Array, " 7"]]
+    unknowns: Unknowns = eqx.field(static=True)
+    likelihoods: tuple[Likelihood, ...] = eqx.field(static=True)
     live: tuple[str, ...] = eqx.field(static=True)
     rest: str | None = eqx.field(static=True)
-    loss: str = eqx.field(static=True)
+    covariates: tuple[tuple[str, type], ...] = eqx.field(static=True)
+    rows: int = eqx.field(static=True)
+    lead_rows: int = eqx.field(static=True)
+    knots_from: int = eqx.field(static=True)
+    cuts: int = eqx.field(static=True)
 
     @property
     def size(self) -> int:
-        return self.unknowns[-1].where.stop
+        return self.unknowns.size
 
-    def values(self, z: Float[Array, " unknowns"], window: Window) -> dict[str, Array]:
-        """The unknowns by name, in their own units."""
-        return {u.name: u.decode(z[u.where], window.unit[u.where]).reshape(u.shape) for u in self.unknowns}
+    def at(self, z: Float[Array, " unknowns"], window: Window) -> Setting:
+        """The setting at a point of the search."""
+        return self.setting(self.unknowns.values(z, window.unit), window)
 
-    def setting(self, values: dict[str, Array], population: Float[Array, ""]) -> Setting:
+    def setting(self, values: dict[str, Any], window: Window) -> Setting:
         """The model, initial state and reporting that these values of the unknowns give."""
-        parameters, initial, signals = {}, dict(self.initial), list(self.signals)
-        weekdays, order = {}, self.order
+        arrays = {
+            "parameter": dict(vars(self.model)),
+            "initial": dict(self.initial),
+            "at": dict(window.knots or {}),
+        }
+        signals, weekdays, numbers = (
+            list(self.signals),
+            dict(self.weekdays),
+            {"order": self.order, "lead": window.lead},
+        )
         for unknown in self.unknowns:
-            value, target = values[unknown.name], unknown.target
-            if unknown.role == "parameter":
-                parameters[target] = unknown.varying._schedule(value) if unknown.varying else value
-            elif unknown.role == "initial":
-                initial[target] = value
-            elif unknown.role in ("fraction", "delay"):
-                signals[target] = with_values(signals[target], {unknown.role: value})
-            elif unknown.role == "weekday":
+            role, target, value = unknown.role, unknown.target, values[unknown.name]
+            if role == "at" and window.clock is not None:
+                value = value - window.clock[0]
+            if role in arrays and not unknown.curve:
+                arrays[role][target] = _with_entry(arrays[role].get(target), unknown.entry, value)
+            elif role in ("fraction", "delay", "delay_sd"):
+                signals[target] = with_values(signals[target], {role: value})
+            elif role == "weekday":
                 # The six unknowns are relative to Sunday, and the seven factors average one.
                 weekdays[target] = 7 * jnp.append(value, 1) / (1 + jnp.sum(value))
-            elif unknown.role == "order":
-                order = value
+            elif role in numbers:
+                numbers[role] = value
+        initial = arrays["initial"]
         if self.rest is not None:
             others = sum(value.sum() for name, value in initial.items() if name != self.rest)
-            initial[self.rest] = jnp.maximum(population - others, 0)
-        return Setting(with_values(self.model, parameters), State(initial), tuple(signals), weekdays, order)
+            initial[self.rest] = jnp.maximum(window.population - others, 0)
+
+        model = with_values(self.model, arrays["parameter"])
+        if window.clock is not None:
+            model = with_clock(model, self.initial, *window.clock)
+        times = np.arange(self.rows, dtype=float) - self.lead_rows if window.times is None else window.times
+        schedules = {
+            name: rebuilt(kind, {"times": times, "values": (window.covariates or {})[name]})
+            for name, kind in self.covariates
+        }
+        for unknown in self.unknowns:
+            if unknown.curve:
+                curve = unknown.curve.schedule(values[unknown.name], arrays["at"].get(unknown.target))
+                schedules[unknown.target] = (
+                    Shifted(curve, -self.knots_from, None) if self.knots_from else curve
+                )
+        if (lead := numbers["lead"]) is not None:
+            # Rows before the initial state have no length, so the first step runs from the start to a row.
+            times = jnp.where(times > -lead, times, -lead)
+        model = with_values(model, schedules)
+        return Setting(model, State(initial), tuple(signals), weekdays, numbers["order"], jnp.asarray(times))
 
     def integrate(
-        self, setting: Setting, rows: int, substeps: Any, read: Callable[[Observed], PyTree]
+        self, setting: Setting, window: Window, substeps: Any, read: Callable[[Any, Observed], PyTree]
     ) -> PyTree:
-        """`read` of the state on each of `rows` days. Compartments that are not live keep their start."""
-        model, x, signals = setting[:3]
+        """`read` of the time and state on each row. Compartments that are not live keep their start."""
+        model, x, signals, *_, times = setting
 
         def whole(y: Any) -> Observed:
             return State({**x, **y[0]}), y[1]
@@ -117,70 +173,75 @@ class Problem(eqx.Module):
         def live(y: Observed) -> Any:
             return {name: y[0][name] for name in self.live}, y[1]
 
-        start = live(observed_start(model, signals, 0.0, x))
-        field = specialised(
-            lambda t, y: live(observed_field(model, signals, t, whole(y))), jnp.zeros(()), start
+        def field(t: Any, y: Any, _: Any, flows: FlowsAt) -> Any:
+            return live(observed_field(model, signals, t, whole(y), flows))
+
+        return rollout(
+            equations_of(field, model, x, self.cuts),
+            live(observed_start(model, signals, times[0], x)),
+            times,
+            substeps,
+            read=lambda t, y: read(t, whole(y)),
+            spacing=1.0 if window.times is None and window.lead is None else None,
+            order=setting.order,
+            directions=self.size,
         )
-        if setting.order is not None:
-            every = FRACTIONAL_STEPS * substeps
-            course = solve_caputo(field, start, setting.order, 1 / every, (rows - 1) * every, every=every)
-            return jax.vmap(lambda y: read(whole(y)))(course)
-
-        h = 1 / jnp.asarray(substeps, float)
-        step = functools.partial(advance, field, span=h)
-        if 2 * len(jax.tree.leaves(start)) < self.size:
-            step = by_rows(step, jnp.zeros(()), start)
-
-        def day(y: Any, t: Array) -> tuple[Any, PyTree]:
-            return jax.lax.fori_loop(0, substeps, lambda k, y: step(t + k * h, y), y), read(whole(y))
-
-        return jax.lax.scan(day, start, jnp.arange(rows, dtype=float))[1]
 
     def predict(self, z: Float[Array, " unknowns"], window: Window, substeps: Any) -> tuple[Array, ...]:
-        """What each series should read on each row, with `substeps` solver steps a day."""
-        setting, rows = self.setting(self.values(z, window), window.population), len(window.observed[0])
-        readings = self.integrate(setting, rows, substeps, lambda y: observed_values(setting.signals, y))
+        """What each series should read on each row, with `substeps` solver steps from one to the next."""
+        setting = self.at(z, window)
+        readings = self.integrate(
+            setting, window, substeps, lambda t, y: observed_values(setting.model, setting.signals, t, y)
+        )
         predictions = []
-        for index, (value, since) in enumerate(zip(readings, window.since, strict=True)):
+        for index, (signal, value, since) in enumerate(
+            zip(self.signals, readings, window.since, strict=True)
+        ):
             if index in setting.weekdays:
-                factors = setting.weekdays[index][(window.weekday + jnp.arange(rows)) % 7]
-                value = factors * value if since is None else jnp.cumsum(factors * jnp.diff(value, prepend=0))
-            predictions.append(value if since is None else window.base[index] + value - value[since])
+                factors = jnp.asarray(setting.weekdays[index])[(window.weekday + jnp.arange(self.rows)) % 7]
+                # A flow's factor applies to what each day adds to its total.
+                added = jnp.diff(value, prepend=value[:1])
+                value = factors * value if signal.kind == "level" else value[0] + jnp.cumsum(factors * added)
+            if since is not None:
+                value = window.base[index] + value - value[since]
+            if (trials := window.trials[index]) is not None:
+                value = trials * (value if signal.of_outputs else value / window.population)
+            predictions.append(value)
         return tuple(predictions)
 
     # The methods below take one window, or many with the lanes as the last axis of every array.
 
-    def dispersions(self, z: Array) -> list[Any]:
-        """The negative binomial's size for each series, whose unit is always one."""
-        found = {u.target: jnp.exp(z[u.first]) for u in self.unknowns if u.role == "dispersion"}
-        return [found.get(index, 1.0) for index in range(len(self.signals))]
+    def noises(self, z: Array, window: Window) -> list[Noise]:
+        """What each series' likelihood needs besides its predictions."""
+        levels = dict(self.levels)
+        for unknown in self.unknowns:
+            if unknown.role in ("dispersion", "sd"):
+                levels[unknown.target] = unknown.decode(z[unknown.first], window.unit[unknown.first])
+        return [
+            Noise(levels.get(k, 1.0), *each)
+            for k, each in enumerate(zip(window.scale, window.trials, strict=True))
+        ]
 
     def pointwise(
-        self, function: Any, index: int, predicted: Array, dispersion: Any, window: Window
+        self, function: Pointwise, index: int, predicted: Array, noise: Noise, window: Window
     ) -> Array:
-        """One of the loss's functions on each row of a series, and 0 where nothing is observed."""
+        """One of a likelihood's functions on each row of a series, and 0 where nothing is observed."""
         seen = ~jnp.isnan(window.observed[index])
         # Masked on the way in too, since a NaN there would reach the derivatives.
         y, mean = jnp.where(seen, window.observed[index], 1), jnp.where(seen, predicted, 1)
-        return jnp.where(seen, function(y, mean, window.scale[index], dispersion), 0)
+        if noise.trials is not None:
+            noise = noise._replace(trials=jnp.where(seen, noise.trials, 2))
+        return jnp.where(seen, function(y, mean, noise), 0)
 
     def misfit(self, z: Array, predictions: tuple[Array, ...], window: Window) -> Any:
         """The loss of the predictions, without the roughness penalty."""
-        pairs = enumerate(zip(predictions, self.dispersions(z), strict=True))
+        series = enumerate(zip(self.likelihoods, predictions, self.noises(z, window), strict=True))
         return sum(
-            self.pointwise(LOSSES[self.loss].value, index, *pair, window).sum(0) for index, pair in pairs
+            self.pointwise(each.loss, k, mean, noise, window).sum(0) for k, (each, mean, noise) in series
         )
 
-    def roughness(self) -> Float[np.ndarray, "unknowns unknowns"]:
-        """The penalty is half this quadratic form in `z`."""
-        matrix = np.zeros((self.size, self.size))
-        for unknown in self.unknowns:
-            if unknown.varying:
-                matrix[unknown.where, unknown.where] = unknown.varying._roughness(unknown.shape[0])
-        return matrix
-
     def penalty(self, z: Array) -> Any:
-        matrix = self.roughness()
+        matrix = self.unknowns.roughness()
         return jnp.sum(z * jnp.tensordot(matrix, z, 1), axis=0) / 2 if matrix.any() else 0.0
 
     def linearised(
@@ -199,29 +260,44 @@ class Problem(eqx.Module):
 
     def evaluate(self, z: Float[Array, "unknowns lanes"], windows: Window, substeps: Any) -> Evaluation:
         """The penalised loss with its gradient and Gauss-Newton matrix."""
-        loss, matrix = LOSSES[self.loss], self.roughness()
-        value = self.penalty(z)
+        matrix, value = self.unknowns.roughness(), self.penalty(z)
         gradient = jnp.tensordot(matrix, z, 1) if matrix.any() else jnp.zeros_like(z)
         curvature = jnp.broadcast_to(jnp.asarray(matrix)[:, :, None], (self.size, *z.shape))
-        series = zip(*self.linearised(z, windows, substeps), self.dispersions(z), strict=True)
-        for index, (predicted, jacobian, k) in enumerate(series):
+        series = zip(
+            self.likelihoods, *self.linearised(z, windows, substeps), self.noises(z, windows), strict=True
+        )
+        for index, (likelihood, predicted, jacobian, noise) in enumerate(series):
 
-            def losses(predicted: Array, k: Any = k, index: int = index) -> Array:
-                return self.pointwise(loss.value, index, predicted, k, windows)
+            def losses(mean: Array, level: Any = noise.level, k: int = index, noise: Noise = noise) -> Array:
+                return self.pointwise(self.likelihoods[k].loss, k, mean, noise._replace(level=level), windows)
 
             each, slope = jax.jvp(losses, (predicted,), (jnp.ones_like(predicted),))
-            weight = self.pointwise(loss.weight, index, predicted, k, windows)
+            weight = self.pointwise(likelihood.curvature, index, predicted, noise, windows)
             value, gradient, curvature = _accumulate(
                 (value, gradient, curvature), each, slope, weight, jacobian
             )
             for unknown in self.unknowns:
-                if unknown.role == "dispersion" and unknown.target == index:
-                    # The dispersion is orthogonal to the mean, and its squared scores stand in for its curvature.
-                    score = jax.jvp(lambda k, mean=predicted: losses(mean, k), (k,), (k,))[1]
-                    own = np.eye(self.size)[unknown.first][:, None]
+                if unknown.role == likelihood.level and unknown.target == index:
+                    # The level is orthogonal to the mean, so it only adds to its own diagonal entry.
+                    score = jax.jvp(
+                        lambda level, mean=predicted: losses(mean, level), (noise.level,), (noise.level,)
+                    )[1]
+                    own, bend = np.eye(self.size)[unknown.first][:, None], likelihood.level_curvature
+                    bends = (
+                        score**2 if bend is None else self.pointwise(bend, index, predicted, noise, windows)
+                    )
                     gradient += own * score.sum(0)
-                    curvature += own[:, None] * own * (score**2).sum(0)
+                    curvature += own[:, None] * own * bends.sum(0)
         return Evaluation(value, gradient, curvature)
+
+
+def _with_entry(array: Any, entry: tuple[int, ...] | None, value: Any) -> Any:
+    """`value`, or `array` with it as one entry. A mask serves, since a scatter cannot be part of a kernel."""
+    if entry is None:
+        return value
+    chosen = np.zeros(np.shape(array), bool)
+    chosen[entry] = True
+    return jnp.where(chosen, value, array)
 
 
 def _accumulate(totals: Any, each: Array, slope: Array, weight: Array, jacobian: Array) -> tuple[Array, ...]:

@@ -1,6 +1,7 @@
 """What the user asked `fit` to estimate, checked and in a form that can be stored."""
 
 import dataclasses
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,19 +10,38 @@ import numpy as np
 from ..core.arrays import as_floats
 from ..core.errors import InputError, require_names
 from ..core.model import Model, require_model
-from ..estimation.series import Series, as_series
+from ..core.outbreak import Outbreak, as_outbreak, beginning, day_of
 from ..core.parameters import as_bounds, declared, schedules_of
-from ..estimation.likelihoods import LOSSES
+from ..core.time.calendar import Day
+from ..core.time.schedules import counting_from
+from ..estimation.covariates import Covariate, as_covariates
+from ..estimation.likelihoods import Likelihood
 from ..estimation.network import Network
+from ..estimation.series import Series, as_series, likelihood_of
 from ..estimation.varying import Varying
 
 REST = "rest"
 Bounds = tuple[float, float]
+# The fields that format version 1 had. The others are stored only where they are used, so that a request which
+# uses none of them is recorded as it was then, and can resume from blocks of that version.
+_ALWAYS_STORED = {
+    *("observe", "loss", "fixed", "free", "initial", "varying", "order"),
+    *("column", "cumulative", "fraction", "delay", "weekday", "every", "smooth", "penalty"),
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """The arguments of `fit` that define the statistical problem. `fixed` values are already in the model."""
+    """The arguments of `fit` that define the statistical problem.
+
+    Attributes:
+        fixed: The model's parameters, or their entries, that are held. Their values are already in the model.
+        free: What is estimated besides the usual, or within other bounds.
+        held: The values of other unknowns that are held: dispersions, standard deviations, weekday factors.
+        epoch: The day on which t is 0, or None for each window's first date.
+        from_epoch: Whether the initial state belongs to that day, as an `Outbreak`'s does.
+        zero_at_origin: Whether t is 0 at the initial state, as it was in fits of format version 1.
+    """
 
     observe: dict[str, Series]
     loss: str
@@ -30,98 +50,253 @@ class Request:
     initial: dict[str, Any]
     varying: dict[str, Varying | Network]
     order: float | Bounds | None
+    held: dict[str, Any] = dataclasses.field(default_factory=dict)
+    covariates: dict[str, Covariate] = dataclasses.field(default_factory=dict)
+    lead: float | Bounds | None = None
+    epoch: str | float | None = None
+    from_epoch: bool = False
+    zero_at_origin: bool = False
+
+    @property
+    def series(self) -> list[Series]:
+        return list(self.observe.values())
+
+    @property
+    def likelihoods(self) -> tuple[Likelihood, ...]:
+        return tuple(likelihood_of(series, self.loss) for series in self.series)
+
+    @property
+    def extra_columns(self) -> list[str]:
+        """The columns that are read besides the observed ones."""
+        trials = [each.trials for each in self.series if isinstance(each.trials, str)]
+        return list(dict.fromkeys([*trials, *(each.column for each in self.covariates.values())]))
 
     def to_record(self) -> dict[str, Any]:
         """As plain JSON values."""
-        record = dataclasses.asdict(self)
-        for name, how in self.varying.items():
-            if isinstance(how, Network):
-                record["varying"][name] = {"network": record["varying"][name]}
-        return record
+        return _record(self)
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "Request":
         def pair(value: Any) -> Any:
             return tuple(value) if isinstance(value, list) else value
 
+        plain = ("loss", "fixed", "initial", "order", "held", "lead", "epoch", "from_epoch", "zero_at_origin")
         return cls(
             observe={label: Series(**each) for label, each in record["observe"].items()},
-            loss=record["loss"],
-            fixed=tuple(record["fixed"]),
             free={name: pair(bounds) for name, bounds in record["free"].items()},
-            initial=dict(record["initial"]),
             varying={
                 name: Network(**each["network"]) if "network" in each else Varying(**each)
                 for name, each in record["varying"].items()
             },
-            order=pair(record["order"]),
+            covariates={name: Covariate(**each) for name, each in record.get("covariates", {}).items()},
+            **{name: pair(record[name]) for name in plain if name in record},
         )
 
 
+def _record(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _record(each) for key, each in value.items()}
+    if not dataclasses.is_dataclass(value):
+        return value
+    fields = {
+        each.name: _record(item)
+        for each in dataclasses.fields(value)
+        if (item := getattr(value, each.name)) not in (each.default, {}) or each.name in _ALWAYS_STORED
+    }
+    return {"network": fields} if isinstance(value, Network) else fields
+
+
 def checked_request(
-    model: Model, observe: Any, loss: str, fixed: Any, free: Any, initial: Any, varying: Any, order: Any
+    model: Model | Outbreak,
+    *,
+    observe: Any,
+    loss: str,
+    fixed: Any,
+    free: Any,
+    initial: Any,
+    varying: Any,
+    order: Any,
+    covariates: Any,
+    lead: Any,
+    epoch: Any,
 ) -> tuple[Model, Request]:
     """The model with its fixed values set, and the request. Every mistake in the arguments is refused here."""
-    require_model(model)
-    require_names("loss", [loss], LOSSES)
-    parameters, kind = declared(model), type(model).__name__
-    fixed, free, varying = _by_name(fixed, "fixed"), _by_name(free, "free"), _by_name(varying, "varying")
     if initial is not None and not isinstance(initial, Mapping):
         raise InputError(f'initial must be a dict such as {{"S": "rest", "I": 3}}, not {initial!r}.')
-    initial = dict(initial or {})
+    initial, from_epoch = dict(initial or {}), False
+    if isinstance(model, Outbreak):
+        outbreak = beginning(as_outbreak(model, None))
+        model, initial, from_epoch = (
+            outbreak.model,
+            {**outbreak.state, **initial},
+            day_of(outbreak) is not None,
+        )
+        order = float(outbreak.order) if order is None and outbreak.order is not None else order
+        if from_epoch and (lead, epoch) != (None, None):
+            raise InputError(
+                "An Outbreak's date sets the model's clock and its start. Leave out epoch and lead."
+            )
+        epoch = outbreak.date if from_epoch else epoch
+    require_model(model)
+    parameters, kind = declared(model), type(model).__name__
+    fixed, free, varying = _by_name(fixed, "fixed"), _by_name(free, "free"), _by_name(varying, "varying")
+    covariates = as_covariates(model, covariates)
     require_names("compartment", initial, model.compartments, f"the initial state of {kind}")
     require_names("parameter", varying, parameters, kind)
-    require_names("parameter or compartment", [*fixed, *free], [*parameters, *model.compartments], kind)
-    for name in fixed:
-        if name in free or name in varying:
-            raise InputError(f"{name} is both fixed and {'free' if name in free else 'varying'}. Choose one.")
+    uses = {"fixed": fixed, "free": free, "varying": varying, "a covariate": covariates}
+    for name in (*fixed, *covariates):
+        if len(both := [use for use, names in uses.items() if name in names]) > 1:
+            raise InputError(f"{name} is both {both[0]} and {both[1]}. Choose one.")
+    for name, how in varying.items():
+        if not isinstance(how, Varying | Network | None):
+            raise InputError(f"varying[{name!r}] must be like Varying(14) or Network(), not {how!r}.")
+    varying = {name: how or Varying() for name, how in varying.items()}
+
+    # What has an argument of its own can be named in `fixed` and `free` too. That comes to the same.
+    observe, settings = as_series(observe), {"order": order, "lead": lead}
+    for name in [name for name in settings if name not in (*parameters, *model.compartments)]:
+        settings[name] = _chosen(name, settings[name], fixed, free)
+    held: dict[str, Any] = {}
+    observe = {label: _with_choices(series, loss, fixed, free, held) for label, series in observe.items()}
+    varying = {name: _with_chosen_knots(name, how, fixed, free) for name, how in varying.items()}
+    others = [name for series in observe.values() for name in _noise_names(series, loss)]
+    require_names(
+        "unknown",
+        [name if name in others else split_entry(name)[0] for name in (*fixed, *free)],
+        [*parameters, *model.compartments, *others, *settings],
+        kind,
+    )
+
     for name in model.compartments:
         if name in fixed and (value := fixed.pop(name)) is not None:
             initial[name] = value
-    model = model.replace(**{name: value for name, value in fixed.items() if value is not None})
+    model = model.replace(
+        **{name: value for name, value in fixed.items() if name in parameters and value is not None}
+    )
+    initial = _checked_initial(initial, free)
+    free = {name: _checked_bounds(model, name, bounds, name in varying) for name, bounds in free.items()}
+    held |= {
+        name: np.asarray(as_floats(v, name)).tolist()
+        for name, v in fixed.items()
+        if split_entry(name)[1] and v is not None
+    }
+    for name, how in varying.items():
+        if isinstance(how, Network) and (free.get(name) or parameters[name].bounds)[0] < 0:
+            raise InputError(f"A Network cannot be negative, but {name} can. Bound it at 0, or use Varying.")
+    for name in (*varying, *covariates):
+        if name in schedules_of(model):
+            with counting_from(0.0):
+                model = model.replace(**{name: getattr(model.at(0.0), name)})
+        if np.ndim(getattr(model, name)) and name in varying:
+            raise InputError(f"{name} has a value for each group, so it cannot vary. Give it one value.")
+    order, lead = (_number_or_bounds(settings[name], name) for name in ("order", "lead"))
+    if order is not None and not 0 < np.min(order) <= np.max(order) <= 1:
+        raise InputError(f"The order must lie in (0, 1], not {order}.")
+    if lead is not None and not 0 <= np.min(lead) <= np.max(lead) < np.inf:
+        raise InputError(f"lead is the days from the initial state to the window, so 0 or more, not {lead}.")
+    if epoch is not None:
+        day = Day.of(epoch)
+        epoch = str(day) if day.dated and day.number % 1 == 0 else day.number
+    return model, Request(
+        observe, loss, tuple(fixed), free, initial, varying, order, held, covariates, lead, epoch, from_epoch
+    )
 
+
+def split_entry(name: str) -> tuple[str, tuple[int, ...] | None]:
+    """`transmission[2]` as the array's name and the entry's index."""
+    match = re.fullmatch(r"(.+)\[(\d+(?:,\d+)*)\]", name)
+    return (match[1], tuple(map(int, match[2].split(",")))) if match else (name, None)
+
+
+def _by_name(names: Any, argument: str) -> dict[str, Any]:
+    """A list of names or a dict, as a dict. A compartment may be named as the table names it: `I(0)`."""
+    if not isinstance(names, Iterable | None):
+        raise InputError(f"{argument} must be a list of names or a dict, not {names!r}.")
+    names = [names] if isinstance(names, str) else () if names is None else names
+    given = names if isinstance(names, Mapping) else dict.fromkeys(names)
+    return {re.sub(r"^(\w+)\(0\)", r"\1", str(name)): value for name, value in given.items()}
+
+
+def _chosen(name: str, current: Any, fixed: dict[str, Any], free: dict[str, Any]) -> Any:
+    """The number or the bounds that `fixed` or `free` gives to `name`, taken out of them, or else `current`."""
+    if name in fixed:
+        value = current if (value := fixed.pop(name)) is None else value
+        if value is None or np.ndim(value):
+            raise InputError(f'To hold {name}, give it one value: fixed={{"{name}": ...}}.')
+        return value
+    if name in free:
+        bounds = current if (bounds := free.pop(name)) is None else bounds
+        if np.shape(bounds) != (2,):
+            raise InputError(f'To estimate {name}, give its bounds: free={{"{name}": (low, high)}}.')
+        return tuple(bounds)
+    return current
+
+
+def _noise_names(series: Series, loss: str) -> list[str]:
+    """The series' unknowns that have no field in `Series`."""
+    roles = (likelihood_of(series, loss).level, "weekday" if series.weekday else None)
+    return [f"{role}[{series.column}]" for role in roles if role]
+
+
+def _with_choices(
+    series: Series, loss: str, fixed: dict[str, Any], free: dict[str, Any], held: dict[str, Any]
+) -> Series:
+    """The series with what `fixed` and `free` say of it. Values that it has no field for go to `held`."""
+    roles = ("fraction", "delay", "delay_sd")
+    changes = {
+        role: _chosen(f"{role}[{series.column}]", getattr(series, role), fixed, free) for role in roles
+    }
+    weekday = series.weekday or f"weekday[{series.column}]" in (*fixed, *free)
+    series = dataclasses.replace(series, weekday=weekday, **changes)
+    for name in _noise_names(series, loss):
+        if name in fixed:
+            shape = (7,) if name.startswith("weekday") else ()
+            value = np.asarray(np.nan if fixed[name] is None else as_floats(fixed[name], name))
+            if value.shape != shape or not (value >= 0).all() or not value.any():
+                wanted = "seven factors, from Monday on" if shape else "one number above 0"
+                raise InputError(f"To hold {name}, give {wanted}, not {fixed[name]!r}.")
+            held[name] = value.tolist()
+            del fixed[name]
+    return series
+
+
+def _with_chosen_knots(name: str, how: Varying | Network, fixed: dict[str, Any], free: dict[str, Any]) -> Any:
+    if not isinstance(how, Varying) or how.at is None:
+        return how
+    return dataclasses.replace(
+        how, at=[_chosen(f"at[{name},{k}]", at, fixed, free) for k, at in enumerate(how.at)]
+    )
+
+
+def _checked_initial(initial: dict[str, Any], free: Mapping[str, Any]) -> dict[str, Any]:
     rest = [name for name, value in initial.items() if isinstance(value, str) and value == REST]
     if len(rest) > 1 or any(name in free for name in rest):
         raise InputError(
             f"Only one compartment can be the {REST!r} of the population, and it cannot be free."
         )
-    initial = {
+    return {
         name: REST if name in rest else np.asarray(as_floats(value, f"The initial {name}")).tolist()
         for name, value in initial.items()
     }
-    for name, bounds in free.items():
-        if name in schedules_of(model) and name not in varying:
-            raise InputError(f"{name} follows a schedule, so it cannot be free. Make it varying instead.")
-        if bounds is not None:
-            free[name] = lower, upper = as_bounds(bounds, f"The bounds of {name}")
-            least, most = parameters[name].bounds if name in parameters else (0, np.inf)
-            if lower == upper:
-                raise InputError(f"The bounds of {name} are equal. To hold it at {lower:g}, fix it.")
-            if lower < least or upper > most:
-                raise InputError(
-                    f"{name} only makes sense in [{least:g}, {most:g}]. Give bounds inside that."
-                )
-    for name, how in varying.items():
-        if not isinstance(how, Varying | Network | None):
-            raise InputError(f"varying[{name!r}] must be like Varying(14) or Network(), not {how!r}.")
-        if isinstance(how, Network) and (free.get(name) or parameters[name].bounds)[0] < 0:
-            raise InputError(f"A Network cannot be negative, but {name} can. Bound it at 0, or use Varying.")
-        if name in schedules_of(model):
-            model = model.replace(**{name: getattr(model.at(0.0), name)})
-        if np.ndim(getattr(model, name)):
-            raise InputError(f"{name} has a value for each group, so it cannot vary. Give it one value.")
-    if order is not None:
-        ends = as_bounds(order if np.ndim(order) else (order, order), "The bounds of the order")
-        if not 0 < ends[0] <= ends[1] <= 1:
-            raise InputError(f"The order must lie in (0, 1], not {order}.")
-        order = ends if ends[0] < ends[1] else ends[0]
-    varying = {name: how or Varying() for name, how in varying.items()}
-    return model, Request(as_series(observe), loss, tuple(fixed), free, initial, varying, order)
 
 
-def _by_name(names: Any, argument: str) -> dict[str, Any]:
-    if names is None or isinstance(names, str):
-        return {} if names is None else {names: None}
-    if not isinstance(names, Iterable):
-        raise InputError(f"{argument} must be a list of names or a dict, not {names!r}.")
-    return dict(names) if isinstance(names, Mapping) else dict.fromkeys(names)
+def _checked_bounds(model: Model, name: str, bounds: Any, varies: bool) -> Bounds | None:
+    whole = split_entry(name)[0]
+    if whole in schedules_of(model) and not varies:
+        raise InputError(f"{name} follows a schedule, so it cannot be free. Make it varying instead.")
+    if bounds is None:
+        return None
+    lower, upper = as_bounds(bounds, f"The bounds of {name}")
+    least, most = declared(model)[whole].bounds if whole in declared(model) else (0, np.inf)
+    if lower == upper:
+        raise InputError(f"The bounds of {name} are equal. To hold it at {lower:g}, fix it.")
+    if lower < least or upper > most:
+        raise InputError(f"{name} only makes sense in [{least:g}, {most:g}]. Give bounds inside that.")
+    return lower, upper
+
+
+def _number_or_bounds(value: Any, name: str) -> float | Bounds | None:
+    if value is None:
+        return None
+    ends = as_bounds(value if np.ndim(value) else (value, value), f"The bounds of the {name}")
+    return ends if ends[0] < ends[1] else ends[0]

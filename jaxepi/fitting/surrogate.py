@@ -14,11 +14,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import require_count
 from ..core.errors import InputError, require_names
+from ..core.results.result import Result
 from ..core.state import State
 from ..dynamics.simulate import simulate
 from ..optimize.loop import Evaluation, Search, minimise
-from .fits import WindowFit
 from .search.solve import MARQUARDT
+from .window_fit import WindowFit
 
 PARTS = ("training", "validation", "test")
 HELD_OUT = 0.15
@@ -27,7 +28,7 @@ MOST_WEIGHTS = 4000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Surrogate:
+class Surrogate(Result):
     """A network that imitates a fitted model's curves. Its errors say nothing about the data.
 
     `surrogate(t)["I"]` is its value on day `t` of the window. That works under `jit`, `vmap` and `grad`.
@@ -73,6 +74,37 @@ class Surrogate:
         errors = table.groupby(["name", "part"])[["mse"]].mean().reindex(index).reset_index()
         return errors.assign(rmse=np.sqrt(errors["mse"]))
 
+    @property
+    def status(self) -> str:
+        """`"trained"`."""
+        return "trained"
+
+    def findings(self) -> list[str]:
+        """How closely the network follows the curves at the points that it never saw."""
+        errors = self.errors()
+        worst = errors[errors["part"] == PARTS[-1]].sort_values("rmse").iloc[-1]  # pyright: ignore[reportCallIssue]
+        return [
+            f"On the test points the network is furthest from the model in {worst['name']}, by an RMSE of "
+            f"{worst['rmse']:.3g}. That is against the model's curve, not the data."
+        ]
+
+    def _contents(self) -> dict[str, Any]:
+        return super()._contents() | {
+            "network": [(layer.weight, layer.bias) for layer in self.network.layers]
+        }
+
+    @classmethod
+    def _from_contents(cls, contents: dict[str, Any], record: dict[str, Any]) -> "Surrogate":
+        layers = contents["network"]
+        blank = _first_network(
+            len(contents["names"]), len(layers[0][1]), len(layers) - 1, np.random.default_rng(0)
+        )
+        weights = [jnp.asarray(array) for layer in layers for array in layer]
+        network = eqx.tree_at(
+            lambda n: [a for each in n.layers for a in (each.weight, each.bias)], blank, weights
+        )
+        return cls(**contents | {"network": network})
+
     def __repr__(self) -> str:
         heading = "Surrogate of the fitted curves. These errors are against the model, not the data."
         return f"{heading}\n{self.errors().to_string(index=False)}"
@@ -104,10 +136,11 @@ def train_surrogate(
     """
     if not isinstance(window, WindowFit):
         raise InputError("A surrogate imitates one window. Pass one, such as fits[0].")
-    if window._fits._study.problem.order is not None:
+    outbreak = window.at(window.origin)
+    if outbreak.order is not None:
         raise InputError("A surrogate imitates an ODE's curves. Fit the window without an order.")
     times = np.linspace(0, max(window.days, 1), require_count(points, "points", 10))
-    course = simulate(window.model, window.initial, times)
+    course = simulate(outbreak, times=times)
     names = tuple(dict.fromkeys([names] if isinstance(names, str) else names or course.states))
     require_names("compartment or flow", names, [*course.states, *course.flows])
     width, depth = require_count(width, "width"), require_count(depth, "depth")

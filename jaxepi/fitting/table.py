@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.parameters import declared, schedules_of
-from .search.blocks import Arrays
-from .uncertainty.identifiability import Structure
-from .uncertainty.quantities import NUMBERS, column_name, estimated, labels
-from .uncertainty.linearisation import Fitted, over_fitted
+from ..backend.batching import Arrays
+from ..core.parameters import constants_of, declared
 from .study import Study
-from .uncertainty.covariance import Local
+from .uncertainty.covariance import Sandwich
+from .uncertainty.identifiability import Structure
+from .uncertainty.linearisation import FittedBlock, over_fitted
+from .uncertainty.quantities import NUMBERS, column_name, estimated, labels
 
 STATUSES = {
     "converged": "the search converged",
@@ -27,19 +27,19 @@ STATUSES = {
 
 def fits_frame(study: Study, results: Arrays, structure: Structure) -> pd.DataFrame:
     """A row for each region and window. Where there is no fit, every value is missing."""
-    problem, answered, everything = study.problem, np.isfinite(results["loss"]), np.arange(len(study))
+    objective, answered, everything = study.objective, np.isfinite(results["loss"]), np.arange(len(study))
     combined = [each.name for each in structure.combinations]
     names = [*estimated(study), *NUMBERS, *combined]
     # For each name a value and a standard error, and last the AIC and the autocorrelation.
     found = np.full((len(study), len(names) + 1, 2), np.nan)
 
-    def examine(fits: Fitted) -> tuple[np.ndarray, np.ndarray]:
-        local = Local.of(study, results, structure, fits)
+    def examine(fits: FittedBlock) -> tuple[np.ndarray, np.ndarray]:
+        sandwich = Sandwich.of(study, results, structure, fits)
         last = (
-            local.aic(results["loss"][fits.which]),
-            np.max([each.persistence for each in local.noises], axis=0),
+            sandwich.aic(results["loss"][fits.which]),
+            np.max([each.persistence for each in sandwich.noises], axis=0),
         )
-        return fits.which, np.moveaxis(np.array([*(local.verdicts[name] for name in names), last]), -1, 0)
+        return fits.which, np.moveaxis(np.array([*(sandwich.verdicts[name] for name in names), last]), -1, 0)
 
     for which, part in over_fitted(examine, study, results, everything):
         found[which] = part
@@ -51,10 +51,11 @@ def fits_frame(study: Study, results: Arrays, structure: Structure) -> pd.DataFr
         "n": results["n"],
         "rmse": results["rmse"][:, 0],
     }
-    held: Any = {name: getattr(problem.model, name) for name in declared(problem.model)}
-    held = {name: None if name in schedules_of(problem.model) else value for name, value in held.items()}
-    held |= {f"{name}(0)": problem.initial[name] for name in problem.initial}
-    unknowns = {unknown.name: unknown for unknown in problem.unknowns}
+    held: Any = dict.fromkeys(declared(objective.model)) | constants_of(objective.model)
+    held |= dict.fromkeys(study.request.covariates)
+    held |= {f"{name}(0)": objective.initial[name] for name in objective.initial}
+    held |= {name: value for name, value in study.request.held.items() if name not in study.request.fixed}
+    unknowns = {unknown.name: unknown for unknown in objective.unknowns}
     for name in {**held, **unknowns}:
         if name in unknowns:
             columns |= {label: values[label] for label in labels(unknowns[name])}
@@ -69,16 +70,16 @@ def fits_frame(study: Study, results: Arrays, structure: Structure) -> pd.DataFr
         {"": answered & False} | {n: np.isfinite(errors[n]) for n in combined}
     )
     columns |= {f"{name}_se": errors[name] for name in order if name in errors}
-    if len(problem.signals) > 1:
+    if len(objective.signals) > 1:
         columns |= {f"rmse[{name}]": results["rmse"][:, 1 + k] for k, name in enumerate(study.panel.columns)}
-    flags = {u.name: results["at_bound"][:, u.where].any(axis=1) for u in problem.unknowns}
+    flags = {u.name: results["at_bound"][:, u.where].any(axis=1) for u in objective.unknowns}
     columns |= {
         "aic": found[:, -1, 0],
         "autocorrelation": found[:, -1, 1],
         "at_bound": names_where(flags),
         "loss": results["loss"],
         "steps": results["steps"],
-        "step": np.where(answered, 1 / np.maximum(results["substeps"], 1), np.nan),
+        "step": np.where(answered, study.panel.spacing / np.maximum(results["substeps"], 1), np.nan),
     }
     return pd.DataFrame(columns)
 
@@ -87,16 +88,16 @@ def spans(study: Study, which: np.ndarray) -> dict[str, np.ndarray]:
     """The columns that say which window each row is of."""
     return {
         "region": np.asarray(study.panel.regions, object)[study.region[which]],
-        "start": study.dates(study.first[which]),
-        "end": study.dates(study.last[which]),
+        "start": study.panel.dates_at(study.first[which]),
+        "end": study.panel.dates_at(study.last[which]),
     }
 
 
 def days_of(study: Study, which: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For every day of some windows: the window's place in `which`, the row of its arrays, and the date."""
-    rows = np.arange(study.rows) - study.lead
+    rows = np.arange(study.rows) - study.objective.lead_rows
     window, row = np.nonzero((rows >= 0) & (rows <= (study.last - study.first)[which, None]))
-    return window, row, study.dates(study.first[which][window] - study.lead + row)
+    return window, row, study.panel.dates_at(study.first[which][window] + rows[row])
 
 
 def names_where(flags: dict[str, Any]) -> np.ndarray:
@@ -112,17 +113,19 @@ def curves_frame(study: Study, results: Arrays, which: np.ndarray) -> pd.DataFra
     A running total that was fitted by its increments appears as those.
     """
     window, row, dates = days_of(study, which)
+    windows, curves = study.windows(which), results["curves"][which]
+    for index, trials in enumerate(windows.trials):
+        if trials is not None:
+            curves[:, index][trials == 0] = np.nan
     parts = [
         pd.DataFrame(
             {
                 "date": dates,
                 "series": name,
                 "observed": observed[window, row],
-                "fitted": results["curves"][which[window], index, row],
+                "fitted": curves[window, index, row],
             }
         )
-        for index, (name, observed) in enumerate(
-            zip(study.panel.columns, study.windows(which).observed, strict=True)
-        )
+        for index, (name, observed) in enumerate(zip(study.panel.columns, windows.observed, strict=True))
     ]
     return pd.concat(parts, ignore_index=True)

@@ -1,4 +1,4 @@
-"""The Optax loop that fits, control and training share, its bounded steps, and batching over devices."""
+"""The Optax loop that fits, control and training share, and its bounded steps."""
 
 from .marquardt import levenberg_marquardt
 from .quasi_newton import projected_lbfgs

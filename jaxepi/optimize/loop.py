@@ -14,16 +14,23 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..core.errors import InputError
+from ..core.results.checkpoints import program_digest
+
 RUNNING, CONVERGED, MAX_STEPS, FAILED = range(4)
 PATIENCE = 25
 
 
 class Evaluation(NamedTuple):
-    """An objective at a point. `curvature` is a positive semi-definite stand-in for its Hessian."""
+    """An objective at a point. `curvature` is a positive semi-definite stand-in for its Hessian.
+
+    `extras` is whatever else the evaluation found, which `minimise` keeps for the best point.
+    """
 
     value: Float[Array, ""]
     gradient: Float[Array, " n"]
     curvature: Any = None
+    extras: Any = None
 
 
 class Search(NamedTuple):
@@ -34,8 +41,9 @@ class Search(NamedTuple):
     trial: Float[Array, " n"]
     optimizer_state: Any
     steps: Int[Array, ""]
-    quiet: Int[Array, ""]
+    unchanged_steps: Int[Array, ""]
     status: Int[Array, ""]
+    extras: Any = None
 
 
 def begin(optimizer: optax.GradientTransformation, start: Float[Array, " n"]) -> Search:
@@ -71,8 +79,8 @@ def proceed(
         tolerance=tolerance,
     )
     still = jnp.abs(value - search.value) <= tolerance * jnp.abs(value)
-    quiet = jnp.where(finite & still, search.quiet + 1, 0)
-    converged = optax.tree_utils.tree_get(state, "converged", default=quiet >= PATIENCE)
+    unchanged_steps = jnp.where(finite & still, search.unchanged_steps + 1, 0)
+    converged = optax.tree_utils.tree_get(state, "converged", default=unchanged_steps >= PATIENCE)
     better, steps = value < search.value, search.steps + 1
     best = jnp.where(better, value, search.value)
     status = jnp.where(converged, CONVERGED, jnp.where(steps >= max_steps, MAX_STEPS, RUNNING))
@@ -82,7 +90,7 @@ def proceed(
         _onto_bounds(search.trial + jnp.asarray(updates), lower, upper),
         state,
         steps,
-        quiet,
+        unchanged_steps,
         jnp.where(jnp.isfinite(best), status, FAILED).astype(jnp.int32),
     )
 
@@ -95,20 +103,27 @@ def minimise(
     optimizer: optax.GradientTransformation,
     *,
     tolerance: Float[ArrayLike, ""],
-    max_steps: int,
+    max_steps: Any,
+    length: int | None = None,
+    extras: Any = None,
     record: Callable[[Search], Array] = lambda search: search.value,
-) -> tuple[Search, Float[Array, "max_steps ..."]]:
-    """Minimise one objective within bounds. Also gives `record` after each step, and NaN after the last."""
+) -> tuple[Search, Float[Array, "length ..."]]:
+    """Minimise one objective within bounds. Also gives `record` after each step, and NaN after the last.
+
+    A traced `max_steps` needs the `length` of that history. If evaluations have extras, give blank `extras`.
+    """
 
     def step(carry: tuple[Search, Array]) -> tuple[Search, Array]:
         search, history = carry
-        after = proceed(
-            optimizer, search, evaluate(search.trial), evaluate, lower, upper, tolerance, max_steps
-        )
-        return after, jax.lax.dynamic_update_index_in_dim(history, record(after), search.steps, 0)
+        found = evaluate(search.trial)
+        after = proceed(optimizer, search, found, evaluate, lower, upper, tolerance, max_steps)
+        better = (after.value < search.value) | (search.steps == 0)
+        kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), found.extras, search.extras)
+        history = jax.lax.dynamic_update_index_in_dim(history, record(after), search.steps, 0)
+        return after._replace(extras=kept), history
 
-    first = begin(optimizer, jnp.clip(start, lower, upper))
-    history = jnp.full((max_steps, *jnp.shape(record(first))), jnp.nan)
+    first = begin(optimizer, jnp.clip(start, lower, upper))._replace(extras=extras)
+    history = jnp.full((length or max_steps, *jnp.shape(record(first))), jnp.nan)
     return jax.lax.while_loop(lambda carry: carry[0].status == RUNNING, step, (first, history))
 
 
@@ -144,3 +159,21 @@ def _value_function(
 
     # Optax's line searches insist that the function accept every extra argument.
     return lambda point, curvature=None, lower=None, upper=None, tolerance=None: value(point)
+
+
+def require_optimizer(optimizer: Any) -> optax.GradientTransformation:
+    """Refuse anything but an Optax optimizer."""
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise InputError(f"optimizer must be an Optax optimizer such as optax.adam(0.05), not {optimizer!r}.")
+    return optimizer
+
+
+def optimizer_digest(optimizer: optax.GradientTransformation) -> str:
+    """A digest of the arithmetic of an optimizer's first step, by which to know it again."""
+
+    def first_step() -> Search:
+        point = jnp.zeros(2)
+        found = Evaluation(jnp.zeros(()), point, jnp.eye(2))
+        return proceed(optimizer, begin(optimizer, point), found, lambda _: found, point, point, 0.0, 1)
+
+    return program_digest(first_step)

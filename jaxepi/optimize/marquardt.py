@@ -7,13 +7,21 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
+from ..backend.linear_algebra import solve_definite
 from .loop import blocked
 
 MOST_CORRECTIONS = 2
 
 
 class MarquardtState(NamedTuple):
-    """The last accepted point with its quadratic model, how far that is trusted, and the trial under way."""
+    """The last accepted point with its quadratic model, how far that is trusted, and the trial under way.
+
+    Attributes:
+        growth: The factor by which the damping rises if the trial is rejected.
+        predicted_reduction: How far the quadratic model says that the trial lowers the objective.
+        excess: How far the last trial lay above the accepted point.
+        corrections: How many short steps have been taken from a trial that overshot.
+    """
 
     point: Float[Array, " n"]
     value: Float[Array, ""]
@@ -21,7 +29,7 @@ class MarquardtState(NamedTuple):
     curvature: Float[Array, "n n"]
     damping: Float[Array, ""]
     growth: Float[Array, ""]
-    promised: Float[Array, ""]
+    predicted_reduction: Float[Array, ""]
     excess: Float[Array, ""]
     corrections: Float[Array, ""]
     converged: Bool[Array, ""]
@@ -61,41 +69,49 @@ def levenberg_marquardt(*, damping: float = 1e-2) -> optax.GradientTransformatio
         tolerance: Array,
         **_: Any,
     ) -> tuple[Array, MarquardtState]:
-        first, gain = jnp.isinf(state.value), state.value - value
-        accepted = gain > 0
-        hopeful = jnp.where(state.corrections == 0, 100 * jnp.abs(state.value), state.excess / 2)
+        first, true_reduction = jnp.isinf(state.value), state.value - value
+        accepted = true_reduction > 0
+        # A trial that overshot is corrected unless it is wild, and only while each correction halves its excess.
+        correctable = jnp.where(state.corrections == 0, 100 * jnp.abs(state.value), state.excess / 2)
         correcting = (
-            (gain < 0) & (-gain < hopeful) & (state.corrections < MOST_CORRECTIONS) & (state.promised > 0)
+            (true_reduction < 0)
+            & (-true_reduction < correctable)
+            & (state.corrections < MOST_CORRECTIONS)
+            & (state.predicted_reduction > 0)
         )
 
         def choose(fresh: Array) -> tuple[Array, ...]:
             pairs = zip((params, value, grad, curvature), state[:4], strict=True)
             return tuple(jnp.where(fresh, new, old) for new, old in pairs)
 
-        anchor, base = choose(accepted), choose(accepted | correcting)
+        best, base = choose(accepted), choose(accepted | correcting)
         point, slope, matrix = base[0], base[2], base[3]
         largest = jnp.max(jnp.where(jnp.eye(point.size, dtype=bool), matrix, 0))
-        # Nielsen's rule: relax smoothly as the model proves right, and back off ever faster as it fails.
-        relax = jnp.clip(1 - (2 * gain / state.promised - 1) ** 3, 1 / 4, 2)
+        # The rule of Nielsen (1999): with ρ = true over predicted reduction, the damping of an accepted step is
+        # multiplied by 1 - (2ρ - 1)³. After each rejection in a row it rises twice as fast as before.
+        relax = jnp.clip(1 - (2 * true_reduction / state.predicted_reduction - 1) ** 3, 1 / 4, 2)
         change = jnp.where(accepted, relax, jnp.where(correcting, 1, state.growth))
         limits = jnp.finfo(point.dtype)
         weight = jnp.where(first, damping * largest, state.damping * change)
         weight = jnp.maximum(weight, 100 * limits.eps * largest + limits.tiny)
 
         step = _bounded_step(point, slope, matrix, jnp.where(correcting, 100 * weight, weight), lower, upper)
-        promised = -jnp.sum(step * (slope + jnp.sum(matrix * step, axis=1) / 2))
-        promised = jnp.where(correcting, state.promised, promised)
-        small = tolerance * jnp.abs(anchor[1])
+        predicted_reduction = -jnp.sum(step * (slope + jnp.sum(matrix * step, axis=1) / 2))
+        predicted_reduction = jnp.where(correcting, state.predicted_reduction, predicted_reduction)
+        small = tolerance * jnp.abs(best[1])
         # Under heavy damping every step is small, so it says nothing unless a step has just failed.
         unhindered = ~accepted | (weight <= max(1e-6, 1e3 * float(limits.eps)) * largest)
         return point + step - params, MarquardtState(
-            *anchor,
+            *best,
             damping=weight,
             growth=jnp.where(accepted, 2, jnp.where(correcting, 1, 2) * state.growth),
-            promised=promised,
-            excess=-gain,
+            predicted_reduction=predicted_reduction,
+            excess=-true_reduction,
             corrections=jnp.where(correcting, state.corrections + 1, 0),
-            converged=~first & unhindered & (jnp.abs(gain) <= small) & (jnp.abs(promised) <= small),
+            converged=~first
+            & unhindered
+            & (jnp.abs(true_reduction) <= small)
+            & (jnp.abs(predicted_reduction) <= small),
         )
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
@@ -119,18 +135,3 @@ def _bounded_step(
         return held | (wanted < lower) | (wanted > upper), jnp.clip(wanted, lower, upper) - point
 
     return jax.lax.fori_loop(0, 2, attempt, (blocked(slope, point, lower, upper), jnp.zeros_like(point)))[1]
-
-
-def solve_definite(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Solve a positive definite system."""
-    if len(vector) > 256:
-        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), vector)
-
-    # Gauss-Jordan elimination, which needs no pivoting here. At this size LAPACK is no faster, cannot be part
-    # of a single kernel, and crawls on a busy machine, since its threads wait by spinning.
-    def eliminate(k: Array, rows: Array) -> Array:
-        row, column = rows[k], rows[:, k]
-        row = row / row[k]
-        return jnp.where(jnp.arange(len(rows))[:, None] == k, row, rows - column[:, None] * row)
-
-    return jax.lax.fori_loop(0, len(vector), eliminate, jnp.column_stack([matrix, vector]))[:, -1]

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core.arrays import require_count
 
-# So many steps in a row must gain nothing and promise nothing. A single one happens on any plateau.
-_CALM_STEPS = 2
+# So many steps in a row must have a negligible true and predicted reduction. A single one happens on any plateau.
+_SETTLED_STEPS = 2
 
 
 class QuasiNewtonState(NamedTuple):
@@ -25,11 +25,11 @@ class QuasiNewtonState(NamedTuple):
     gradient: Float[Array, " n"]
     direction: Float[Array, " n"]
     length: Float[Array, ""]
-    reach: Float[Array, ""]
+    step_scale: Float[Array, ""]
     moves: Float[Array, "memory n"]
     changes: Float[Array, "memory n"]
     pairs: Int[Array, ""]
-    calm: Int[Array, ""]
+    settled_steps: Int[Array, ""]
     converged: Bool[Array, ""]
 
 
@@ -66,10 +66,10 @@ def projected_lbfgs(*, memory: int = 8) -> optax.GradientTransformationExtraArgs
         curvature: Array | None = None,
         **_: Any,
     ) -> tuple[Array, QuasiNewtonState]:
-        first, gain = jnp.isinf(state.value), state.value - value
+        first, true_reduction = jnp.isinf(state.value), state.value - value
         move, change = params - state.point, grad - state.gradient
         slope = move @ state.gradient
-        accepted = (gain > 0) & (gain >= -1e-4 * slope)
+        accepted = (true_reduction > 0) & (true_reduction >= -1e-4 * slope)
         point, value, grad = jax.tree.map(
             lambda new, old: jnp.where(accepted, new, old), (params, value, grad), tuple(state[:3])
         )
@@ -80,27 +80,27 @@ def projected_lbfgs(*, memory: int = 8) -> optax.GradientTransformationExtraArgs
             metric = jnp.where(jnp.isfinite(metric), metric, 1)
 
         # The slot after the newest pair is spare, so it can be written whether or not this pair is kept.
-        bend = move @ change
-        learnt = accepted & ~first & (bend > 0)
+        curvature_along = move @ change
+        curved_up = accepted & ~first & (curvature_along > 0)
         moves = jax.lax.dynamic_update_index_in_dim(state.moves, move, state.pairs % memory, 0)
         changes = jax.lax.dynamic_update_index_in_dim(state.changes, change, state.pairs % memory, 0)
-        pairs = state.pairs + learnt
-        # `reach` turns a scaled gradient into a step. Where the objective curves down, it grows.
-        secant = bend / (jnp.where(move != 0, change, 0) @ (metric * change))
+        pairs = state.pairs + curved_up
+        # `step_scale` turns a scaled gradient into a step. Where the objective curves down, it grows.
+        secant = curvature_along / (jnp.where(move != 0, change, 0) @ (metric * change))
         opening = 1.0 if curvature is not None else 1 / jnp.maximum(jnp.max(jnp.abs(updates)), 1e-30)
-        grown = jnp.where(accepted, 4 * state.length, 1) * state.reach
-        reach = jnp.where(first, opening, jnp.where(learnt, secant, jnp.minimum(grown, 1e30)))
+        grown = jnp.where(accepted, 4 * state.length, 1) * state.step_scale
+        step_scale = jnp.where(first, opening, jnp.where(curved_up, secant, jnp.minimum(grown, 1e30)))
 
         def new_line() -> tuple[Array, Array]:
-            steepest = -reach * metric * grad
+            steepest = -step_scale * metric * grad
             free = (point + steepest > lower) & (point + steepest < upper)
-            used = jnp.where(learnt, jnp.minimum(pairs, memory), 0)
-            newton = -_two_loops(grad, free, reach * metric, moves, changes, pairs, used)
+            used = jnp.where(curved_up, jnp.minimum(pairs, memory), 0)
+            newton = -_two_loops(grad, free, step_scale * metric, moves, changes, pairs, used)
             return jnp.where(free, newton, steepest), jnp.ones_like(value)
 
         def shorter() -> tuple[Array, Array]:
             # The minimum of the parabola through both values and the slope, kept from either extreme.
-            share = slope / (2 * (gain + slope))
+            share = slope / (2 * (true_reduction + slope))
             return state.direction, state.length * jnp.where(share > 0.1, jnp.minimum(share, 0.5), 0.1)
 
         direction, length = jax.lax.cond(accepted, new_line, shorter)
@@ -114,13 +114,16 @@ def projected_lbfgs(*, memory: int = 8) -> optax.GradientTransformationExtraArgs
             lambda length: (stepped(length) @ grad > 0) & (length > 1e-12), lambda length: length / 2, length
         )
         step = stepped(length)
-        small, promised = tolerance * jnp.abs(value), -step @ grad
-        # A rejected trial that leaves nothing worth trying is calm too: rounding, or a kink, ends the search.
-        calm = jnp.where((promised <= small) & (gain <= small), state.calm + 1, 0)
+        small, predicted_reduction = tolerance * jnp.abs(value), -step @ grad
+        # A rejected trial counts as well, once its shortened step predicts a negligible reduction. That is how
+        # the search ends at a kink in the objective, or at the limit of rounding.
+        settled_steps = jnp.where(
+            (predicted_reduction <= small) & (true_reduction <= small), state.settled_steps + 1, 0
+        )
         stuck = jnp.all(jnp.abs(step) <= 16 * jnp.finfo(step.dtype).eps * (1 + jnp.abs(point)))
-        converged = (calm >= _CALM_STEPS) | stuck
+        converged = (settled_steps >= _SETTLED_STEPS) | stuck
         return point + step - params, QuasiNewtonState(
-            point, value, grad, direction, length, reach, moves, changes, pairs, calm, converged
+            point, value, grad, direction, length, step_scale, moves, changes, pairs, settled_steps, converged
         )
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]
@@ -145,8 +148,8 @@ def _two_loops(
         vector, notes = carry
         move, change = row(moves, age), jnp.where(free, row(changes, age), 0)
         # A pair may curve upwards over all variables and not over the free ones. It is then left out.
-        bend = move @ change
-        weight = jnp.where(bend > 0, 1 / bend, 0)
+        curvature_along = move @ change
+        weight = jnp.where(curvature_along > 0, 1 / curvature_along, 0)
         share = weight * (move @ vector)
         notes = jax.lax.dynamic_update_index_in_dim(notes, jnp.stack([weight, share]), age, 0)
         return vector - share * change, notes

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from .loop import RUNNING, Evaluation, Search, begin, proceed
 
 
-class Outcome(NamedTuple):
+class Minima(NamedTuple):
     """How each problem ended."""
 
     point: Float[Array, "problems n"]
@@ -35,7 +35,7 @@ def minimise_many(
     lanes: int,
     tolerance: Float[ArrayLike, ""],
     max_steps: Int[ArrayLike, ""],
-) -> Outcome:
+) -> Minima:
     """Minimise the first `count` problems, `lanes` at a time, each exactly as `minimise` would.
 
     `load` fetches the data of the problems with the given numbers, and `evaluate` takes their points and that
@@ -54,7 +54,7 @@ def minimise_many(
         point = jnp.clip(start[problems], lower[problems], upper[problems])
         return jax.vmap(lambda point: begin(optimizer, point), out_axes=-1)(point)
 
-    def shift(carry: tuple[Array, Array, Search, Outcome]) -> tuple[Array, Array, Search, Outcome]:
+    def shift(carry: tuple[Array, Array, Search, Minima]) -> tuple[Array, Array, Search, Minima]:
         """Step until some lanes are done, record them, and hand those lanes on."""
         problems, following, searches, outcome = carry
         busy, index = problems < count, jnp.minimum(problems, count - 1)
@@ -72,14 +72,14 @@ def minimise_many(
         done = busy & (searches.status != RUNNING)
         # A gather for each problem, since a scatter cannot be part of a single kernel.
         lane = jnp.max(jnp.where(done & (everyone[:, None] == problems), jnp.arange(lanes), -1), axis=1)
-        ended = Outcome(searches.point, searches.value, searches.steps, searches.status)
+        ended = Minima(searches.point, searches.value, searches.steps, searches.status)
         outcome = _where(lane >= 0, jax.tree.map(lambda leaf: leaf[..., lane], ended), outcome)
         problems = jnp.where(done, following + jnp.cumsum(done, dtype=jnp.int32) - 1, problems)
         searches = _where(done, fresh(jnp.minimum(problems, count - 1)), searches)
         return problems, following + jnp.sum(done, dtype=jnp.int32), searches, outcome
 
     first = jnp.arange(lanes, dtype=jnp.int32)
-    blank = Outcome(start.T, jnp.full(len(start), jnp.inf), 0 * everyone, 0 * everyone + RUNNING)
+    blank = Minima(start.T, jnp.full(len(start), jnp.inf), 0 * everyone, 0 * everyone + RUNNING)
     carry = (first, jnp.int32(lanes), fresh(jnp.minimum(first, count - 1)), blank)
     outcome = jax.lax.while_loop(lambda carry: jnp.any(carry[0] < count), shift, carry)[3]
     return outcome._replace(point=outcome.point.T)

@@ -47,6 +47,11 @@ class Record:
         if failed := sum(status != "converged" for status in table["status"]):
             self.cautions.append(f"{failed} of {len(table)} {what} did not converge. See their status.")
 
+    def agreement(self) -> str:
+        """How many of the printed values ours agree with."""
+        values = self.to_frame()
+        return f"ours agree with {values['agrees'].sum()} of {len(values)} printed values, to the digits printed."
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each printed value."""
         return pd.DataFrame(self.rows)

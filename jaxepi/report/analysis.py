@@ -12,10 +12,10 @@ from . import style
 
 if TYPE_CHECKING:
     from ..analysis.effective import Reproduction
+    from ..analysis.sensitivity.indices import Indices
     from ..analysis.sensitivity.parameter_map import ParameterMap
     from ..analysis.sensitivity.prcc import Correlations
     from ..analysis.sensitivity.scenario_table import Scenarios
-    from ..analysis.sensitivity.indices import Indices
     from ..analysis.steady_states.equilibria import Equilibria
 
 MOST_BARS = 20

@@ -12,10 +12,9 @@ from matplotlib.ticker import MaxNLocator
 
 from ..control import Comparison, Plan
 from ..control.limits import terms
-from ..control.plan import total
 from ..core.errors import InputError, require_names
+from ..core.results.trajectory import Trajectory, group_label, total
 from ..core.text import plot_text
-from ..core.results.trajectory import Trajectory, group_label
 from . import style
 
 

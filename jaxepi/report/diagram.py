@@ -15,6 +15,7 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from ..analysis.flow_graph import infectious_sources, populations, probe_state
 from ..core.equations import initial_state, structure
 from ..core.model import Model, require_model
+from ..core.outbreak import Outbreak
 from ..core.text import plot_text
 from . import style
 
@@ -116,7 +117,9 @@ def diagram_size(model: Model, initial: Mapping[str, Any] | None = None) -> tupl
     return width + 0.1, height + 0.1
 
 
-def plot_flows(model: Model, initial: Mapping[str, Any] | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_flows(
+    model: Model | Outbreak, initial: Mapping[str, Any] | None = None, *, ax: Axes | None = None
+) -> Axes:
     """The flow diagram. Infected compartments are shaded, and new infections are orange, with their causes.
 
     Args:

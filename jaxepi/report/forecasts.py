@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..core.errors import require_names
-from ..forecasting.forecast import EVERYWHERE, Backtest, Forecast
+from ..forecasting.results import EVERYWHERE, Backtest, Forecast
 from ..forecasting.scores import LEVELS, covered, level_index
 from . import style
 

@@ -3,8 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..core.aliases import QUANTITIES
 from ..core.errors import require_names
-from ..filtering.tracking.track import Tracking
+from ..filtering import Tracking
 from . import style
 
 
@@ -19,12 +20,12 @@ def plot_tracking(
 
     Args:
         tracking: What `track` returned.
-        name: `"reproduction_number"`, a compartment, a drifting parameter, or an observed column, which is
+        name: `"r_effective"`, a compartment, a drifting parameter, or an observed column, which is
             drawn with its reports.
         region: Which region. By default, the first.
         ax: The axes to draw on.
     """
-    table = tracking.to_frame()
+    table, name = tracking.to_frame(), QUANTITIES.get(name, name)
     regions = list(dict.fromkeys(table["region"]))
     region = regions[0] if region is None else region
     require_names("region", [region], regions)
@@ -36,7 +37,7 @@ def plot_tracking(
     ax, dates, colour = style.axes(ax), np.asarray(table["date"]), style.PALETTE[0]
     ax.fill_between(dates, lower, upper, color=colour, alpha=0.25, linewidth=0, label="95% band")
     ax.plot(dates, middle, color=colour, linewidth=1.2, label="estimate")
-    if name == "reproduction_number":
+    if name == "r_effective":
         ax.axhline(1, color=style.DATA, linewidth=0.8, linestyle="--")
         style.label(ax, y="reproduction number")
     elif name in tracking.drifting:

@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.control.search import rounds
 from jaxepi.control import PAPER_PROBLEMS, paper_problem
-from jaxepi.control.costs import record
+from jaxepi.control.costs import recorded_cost
 from jaxepi.control.pose import pose
+from jaxepi.control.search import rounds
 
 WEIGHT = 1.0
 
 
 def recorded(function):
-    return record(function, "cost", "one scalar", lambda: (jax.ShapeDtypeStruct((), float),))
+    return recorded_cost(function, "cost", "one scalar", lambda: (jax.ShapeDtypeStruct((), float),))
 
 
 def value(function, x=2.0):

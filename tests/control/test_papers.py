@@ -73,7 +73,9 @@ def test_derived_costate_equations_are_the_papers():
     def named(values):
         return je.State(dict(zip("SEQIRD", values, strict=True)))
 
-    derived = jax.jit(jax.grad(lambda x: -hamiltonian(problem.slopes, 0.0, named(x), named(p), u)))(x)
+    derived = jax.jit(jax.grad(lambda x: -hamiltonian(problem.rates_of_change, 0.0, named(x), named(p), u)))(
+        x
+    )
     np.testing.assert_allclose(derived, kartono(x, p, u), rtol=1e-9, atol=1e-14)
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.control.search import rounds
 from jaxepi.control import frontier, paper_problem, scenarios
+from jaxepi.control.search import rounds
 
 
 def test_every_subset_of_the_central_java_controls(monkeypatch, replay):

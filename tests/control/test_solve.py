@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import jaxepi as je
-from jaxepi.control.limits import Prices
+from jaxepi.control.limits import Multipliers
 from jaxepi.control.papers import ClosedSIR
 from jaxepi.control.pose import pose
 from jaxepi.control.search.rounds import solve_round
@@ -111,8 +111,8 @@ def test_coarse_uneven_intervals_a_schedule_and_a_fast_model(method, replay):
 def test_the_kernel_exports_for_cuda(tank, optimizer):
     caps = {"outflow": 0.1} if optimizer else None
     posed = pose(**tank(xx=1.0, uu=1.0), caps=caps, budgets=None, guess=None, step=None)
-    prices = Prices(jnp.zeros(1), 1.0) if optimizer else None
-    kernel = jax.jit(lambda *arrays: solve_round(posed.problem, *arrays, prices, (optimizer, 1, 10))[:5])
+    multipliers = Multipliers(jnp.zeros(1), 1.0) if optimizer else None
+    kernel = jax.jit(lambda *arrays: solve_round(posed.problem, *arrays, multipliers, (optimizer, 1, 10))[:5])
     assert (
         "callback" not in jax.export.export(kernel, platforms=["cuda"])(posed.guess, np.ones(4)).mlir_module()
     )

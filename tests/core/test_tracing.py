@@ -5,8 +5,8 @@ import pytest
 
 import jaxepi as je
 from jaxepi.backend.compiling import compiled, single_kernel
-from jaxepi.core.equations import vector_field
 from jaxepi.backend.tracing import by_rows, dependencies, specialised
+from jaxepi.core.equations import vector_field
 
 
 def awkward(p):

@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 import jaxepi as je
-from jaxepi.forecasting.ensemble import bank_forecasts
 from jaxepi.filtering.kalman import Gaussian, expect
-from jaxepi.filtering.tracking.settings import Noise, candidates
 from jaxepi.filtering.tracking.log_scale_filter import Steps
-from jaxepi.filtering.tracking.starting_states import Prior
+from jaxepi.filtering.tracking.settings import Settings, candidates
+from jaxepi.filtering.tracking.starting_states import StartingStates
+from jaxepi.forecasting.ensemble import bank_forecasts
 
 DAYS, PEOPLE = np.arange(100), 1e6
 
@@ -34,7 +34,7 @@ class SIRS(je.Model):
 
 
 @pytest.fixture(scope="module")
-def outbreak():
+def tracker():
     spread = je.Piecewise([0, 50], np.array([0.18, 0.07]) / PEOPLE)
     truth = je.simulate(SIRS(spread=spread), {"well": PEOPLE, "ill": 500}, DAYS)
     cases = pd.DataFrame({"date": DAYS, "ill": np.random.default_rng(0).poisson(truth["ill"])})
@@ -45,8 +45,8 @@ def tracked(cases, **keywords):
     return je.track(SIRS(), cases, observe={"ill": "ill"}, population=PEOPLE, **keywords)
 
 
-def test_a_step_in_transmission_is_recovered(outbreak):
-    cases, truth = outbreak
+def test_a_step_in_transmission_is_recovered(tracker):
+    cases, truth = tracker
     found = tracked(cases)
     table, away = found.to_frame(), (np.abs(DAYS - 50) > 6) & (DAYS > 5) & (DAYS < 97)
     assert found.drifting == ("spread",)
@@ -61,22 +61,22 @@ def test_a_step_in_transmission_is_recovered(outbreak):
     assert rmse["updated"] < rmse["one_step"] < rmse["persistence"]
 
 
-def test_one_wild_report_barely_moves_the_estimate(outbreak):
-    cases = outbreak[0].copy()
+def test_one_wild_report_barely_moves_the_estimate(tracker):
+    cases = tracker[0].copy()
     cases.loc[75, "ill"] *= 8
-    assert tracked(cases).to_frame().ill[75] == pytest.approx(outbreak[0].ill[75], rel=0.1)
+    assert tracked(cases).to_frame().ill[75] == pytest.approx(tracker[0].ill[75], rel=0.1)
 
 
-def test_learning_raises_the_likelihood_and_keeps_what_is_held(outbreak):
+def test_learning_raises_the_likelihood_and_keeps_what_is_held(tracker):
     before, after = (
-        tracked(outbreak[0], noise={"brake": 0}, learn=learn).noise.iloc[0] for learn in (False, True)
+        tracked(tracker[0], noise={"brake": 0}, learn=learn).noise.iloc[0] for learn in (False, True)
     )
     assert after.status == "converged" and after.brake == 0
     assert after.log_likelihood > before.log_likelihood + 1
 
 
 def test_defaults_for_seven_people_are_scaled_to_a_city():
-    found = Prior(je.models.SIQR(), {"I": "active"}, None, None).outbreak(
+    found = StartingStates(je.models.SIQR(), {"I": "active"}, None, None).tracker(
         1.65e6, 1.0, loss="huber", interval=1
     )
     model = found.system.model
@@ -90,8 +90,8 @@ def test_defaults_for_seven_people_are_scaled_to_a_city():
 
 
 def test_each_further_series_frees_the_rate_behind_it():
-    prior = Prior(je.models.SIR(), {"I": "active", "R": "recovered", "death": "deaths"}, None, None)
-    drifting = prior.outbreak(PEOPLE, 1.0, loss="huber", interval=1).system.drifting
+    prior = StartingStates(je.models.SIR(), {"I": "active", "R": "recovered", "death": "deaths"}, None, None)
+    drifting = prior.tracker(PEOPLE, 1.0, loss="huber", interval=1).system.drifting
     assert set(drifting) == {"transmission", "recovery", "fatality"}
 
 
@@ -105,8 +105,8 @@ def test_each_further_series_frees_the_rate_behind_it():
     ],
 )
 def test_each_loss_gives_a_count_its_variance(loss, variance):
-    found = Prior(SIRS(), {"ill": "ill"}, None, None).outbreak(PEOPLE, 1.0, loss="huber", interval=1)
-    space = dataclasses.replace(found, loss=loss).space(Noise(0.01, *np.zeros(6)))
+    found = StartingStates(SIRS(), {"ill": "ill"}, None, None).tracker(PEOPLE, 1.0, loss="huber", interval=1)
+    space = dataclasses.replace(found, loss=loss).space(Settings(0.01, *np.zeros(6)))
     certain = Gaussian(np.log1p([PEOPLE, 1e4, 0, 0]), np.zeros((4, 4)))
     mean, spread = jax.jit(lambda: expect(space, certain, Steps(0.0, True, [True], np.ones(1))))()
     assert np.expm1(mean[0]) == pytest.approx(1e4)

@@ -109,21 +109,21 @@ def test_float32_agrees_with_float64():
 def kernel_arguments():
     study, which = school()._study, np.zeros(8, int)
     windows, ranges, starts = prepared(study, which, study.windows(which), 1, 0, {}, 512)
-    return study.problem, windows, starts[:, 0], ranges
+    return study.objective, windows, starts[:, 0], ranges
 
 
 def test_gradients_through_the_solver_agree_with_finite_differences():
-    problem, windows, starts, _ = kernel_arguments()
+    objective, windows, starts, _ = kernel_arguments()
     windows = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), windows)
     nudges = 1e-6 * np.concatenate([np.zeros((2, 3)), np.eye(3), -np.eye(3)])
-    found = jax.jit(lambda z: problem.evaluate(z, windows, 2))((starts + nudges).T)
+    found = jax.jit(lambda z: objective.evaluate(z, windows, 2))((starts + nudges).T)
     np.testing.assert_allclose(found.gradient[:, 0], (found.value[2:5] - found.value[5:]) / 2e-6, rtol=1e-6)
 
 
 def test_the_kernel_exports_for_cuda_and_never_calls_the_host():
-    problem, windows, starts, ranges = kernel_arguments()
+    objective, windows, starts, ranges = kernel_arguments()
     kernel = jax.jit(
-        lambda z, steps: fit_kernel(problem, windows, z, ranges.lower, ranges.upper, 8, steps, 1e-6, 50)[:6]
+        lambda z, steps: fit_kernel(objective, windows, z, ranges.lower, ranges.upper, 8, steps, 1e-6, 50)[:6]
     )
     assert "callback" not in jax.export.export(kernel, platforms=["cuda"])(starts, 1).mlir_module()
 

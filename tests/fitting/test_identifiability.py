@@ -106,8 +106,8 @@ def test_loaded_fits_say_the_same(tangled, tmp_path):
 
 def test_the_kernel_exports_for_cuda_without_callbacks(tangled):
     study = tangled._study
-    fits, homes = slopes.fitted(study, tangled._results, np.array([0])), slopes.homes_of(study)
-    kernel = jax.jit(lambda *arrays: tuple(slopes.slopes_kernel(study.problem, homes, 1, *arrays)))
+    fits, pooling = slopes.fitted(study, tangled._results, np.array([0])), slopes.pooling_of(study)
+    kernel = jax.jit(lambda *arrays: tuple(slopes.linearisation_kernel(study.objective, pooling, 1, *arrays)))
     lowered = kernel.trace(fits.point, fits.windows, fits.curves).lower(lowering_platforms=("cuda",))
     assert "callback" not in lowered.as_text()
 

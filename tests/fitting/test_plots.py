@@ -8,7 +8,13 @@ import jaxepi as je
 from jaxepi.core.errors import InputError, SolveError
 from jaxepi.report import style
 from jaxepi.report.fitting.fits import plot_fit, plot_over_time, plot_parameter
-from jaxepi.report.fitting.uncertainty import plot_boxes, plot_correlation, plot_pairs, plot_profile, plot_search
+from jaxepi.report.fitting.uncertainty import (
+    plot_boxes,
+    plot_correlation,
+    plot_pairs,
+    plot_profile,
+    plot_search,
+)
 
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
 REGION = r"$\school$"

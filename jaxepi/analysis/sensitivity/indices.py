@@ -3,30 +3,42 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array
 
+from ...backend.compiling import compiled_plainly
 from ...core.arrays import is_traced
 from ...core.errors import SolveError
 from ...core.model import Model
+from ...core.outbreak import Outbreak
 from ...core.parameters import declared, schedules_of, with_values
-from ...core.time.schedules import Schedule
+from ...core.results.result import Result
 from ...core.state import State
-from .outcomes import Outcome, Simulated, as_outcome, explain_failure, is_traceable, outcome_label
+from ...core.time.schedules import scaled
 from ..steady_states.equilibria import entries
+from .outcomes import Outcome, Simulated, as_outcome, explain_failure, is_traceable, outcome_label
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @jax.tree_util.register_pytree_node_class
-class Indices(State):
+class Indices(Result, State):
     """Sensitivity indices by parameter name. A parameter that is an array has one for each entry."""
 
     __slots__ = ()
+
+    @property
+    def status(self) -> str:
+        """`"complete"`, or `"incomplete"` if some values could not be computed."""
+        return "complete" if all(np.isfinite(each).all() for each in self.values()) else "incomplete"
+
+    def findings(self) -> list[str]:
+        """The parameter that matters most."""
+        name, index = max(entries(self).items(), key=lambda row: round(abs(row[1]), 12))
+        return [f"Raising {name} by 1% changes the outcome by {index:+.3g}%, and no parameter matters more."]
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each parameter or entry, the most influential first."""
@@ -34,6 +46,13 @@ class Indices(State):
 
         rows = sorted(entries(self).items(), key=lambda row: -round(abs(row[1]), 12))
         return pd.DataFrame(rows, columns=["parameter", "sensitivity"])
+
+    def _contents(self) -> dict[str, Any]:
+        return dict(self)
+
+    @classmethod
+    def _from_contents(cls, contents: dict[str, Any], record: dict[str, Any]) -> "Indices":
+        return cls(contents, "parameter")
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
@@ -43,19 +62,19 @@ class Indices(State):
 
 
 def sensitivity_indices(
-    model: Model, outcome: Outcome | None = None, *, disease_free: Mapping[str, Any] | None = None
+    model: Model | Outbreak, outcome: Outcome | None = None, *, disease_free: Mapping[str, Any] | None = None
 ) -> Indices:
     """(∂y/∂p)(p/y) for each parameter p, where y is R0 or another outcome. Works under `jit` and `vmap`.
 
     A parameter at zero has index 0, and a schedule is scaled as a whole.
 
     Args:
-        model: The model.
+        model: The model, or an `Outbreak`.
         outcome: Any function from a model to one number, such as `PeakInfected(initial, times)`. The default
             is R0. Derivatives are exact if JAX can trace it, and central differences otherwise.
         disease_free: The population without infection, as for `r0`.
     """
-    outcome = as_outcome(model, outcome, disease_free)
+    model, outcome, _ = as_outcome(model, outcome, disease_free)
     scheduled = schedules_of(model)
     ones = {n: np.ones(() if n in scheduled else np.shape(getattr(model, n))) for n in declared(model)}
     derive = _derivatives if is_traceable(model, outcome) else _differences
@@ -76,29 +95,16 @@ def sensitivity_indices(
     )
 
 
-class _Scaled(Schedule):
-    schedule: Schedule
-    factor: Array
-
-    def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "..."]:
-        return self.factor * self.schedule(t)
-
-    @property
-    def jumps(self) -> Float[Array, " jumps"]:
-        return self.schedule.jumps
+def _with_factors(model: Model, factors: Mapping[str, Any]) -> Model:
+    return with_values(
+        model, {name: scaled(getattr(model, name), factor) for name, factor in factors.items()}
+    )
 
 
-def _scaled(model: Model, factors: Mapping[str, Any]) -> Model:
-    def one(value: Any, factor: Any) -> Any:
-        return _Scaled(value, factor) if isinstance(value, Schedule) else value * factor
-
-    return with_values(model, {name: one(getattr(model, name), factor) for name, factor in factors.items()})
-
-
-@eqx.filter_jit
+@compiled_plainly
 def _derivatives(outcome: Outcome, model: Model, ones: dict[str, Any]) -> tuple[Array, dict[str, Array]]:
     def twice(factors: dict[str, Array]) -> tuple[Array, Array]:
-        value = jnp.asarray(outcome(_scaled(model, factors)), dtype=float)
+        value = jnp.asarray(outcome(_with_factors(model, factors)), dtype=float)
         return value, value
 
     # Reverse mode suits a contact matrix, but not every solver loop allows it, nor every one forward mode.
@@ -119,5 +125,5 @@ def _differences(outcome: Outcome, model: Model, ones: dict[str, Any]) -> tuple[
             for sign in (1, -1):
                 factor = ones[name].copy()
                 factor[entry] += sign * step
-                slope[entry] += sign * float(outcome(_scaled(model, {name: factor}))) / (2 * step)
+                slope[entry] += sign * float(outcome(_with_factors(model, {name: factor}))) / (2 * step)
     return float(outcome(model)), slopes

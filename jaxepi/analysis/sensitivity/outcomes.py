@@ -12,16 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...backend.batching import Runner
+from ...backend.compiling import compiled_plainly
 from ...core.arrays import as_floats, as_times, is_traced
-from ...backend.devices import map_blocks
 from ...core.equations import initial_state
 from ...core.errors import InputError, JaxepiWarning, SolveError, require_names
 from ...core.model import Model, require_model
+from ...core.outbreak import Outbreak, require_ode
 from ...core.parameters import checked_value, declared, schedules_of, with_values
+from ...core.results.trajectory import Trajectory, total
 from ...core.state import State
-from ...core.results.trajectory import Trajectory
 from ...dynamics.simulate import simulate
-from ..flow_graph import new_infections
+from ..flow_graph import model_and_population, new_infections
 from ..reproduction import require_defined, settled_r0, starting_guess
 
 Outcome = Callable[[Model], Any]
@@ -81,11 +83,6 @@ class PeakInfected(Simulated):
         return jnp.max(total(self.simulate(model), model.infected))
 
 
-def total(course: Trajectory, names: Any) -> Any:
-    """The sum over some compartments or flows, and over their groups, at each time."""
-    return sum(course[name].reshape(len(course.times), -1).sum(1) for name in names)
-
-
 class R0(eqx.Module):
     """R0 as an outcome: NaN where it depends on a population that was not given."""
 
@@ -102,11 +99,16 @@ class R0(eqx.Module):
         return value * jnp.where(depends & ~self.given, jnp.nan, 1)
 
 
-def as_outcome(model: Model, outcome: Outcome | None, disease_free: Mapping[str, Any] | None) -> Outcome:
-    """The outcome that the arguments of a public function stand for."""
+def as_outcome(
+    model: Model | Outbreak, outcome: Outcome | None, disease_free: Any
+) -> tuple[Model, Outcome, Any]:
+    """The model, the outcome and the population that the arguments of a public function stand for."""
+    if isinstance(model, Outbreak) and isinstance(outcome, Simulated):
+        require_ode(model, "A simulated outcome")
+    model, disease_free = model_and_population(model, disease_free)
     require_model(model)
     if outcome is None:
-        return R0(model, disease_free)
+        return model, R0(model, disease_free), disease_free
     if isinstance(outcome, Mapping):
         raise InputError("The outcome must be a function. Pass a population by keyword: disease_free={...}.")
     if not callable(outcome) or isinstance(outcome, type):
@@ -115,7 +117,7 @@ def as_outcome(model: Model, outcome: Outcome | None, disease_free: Mapping[str,
         )
     if isinstance(outcome, Simulated):
         initial_state(model, outcome.initial)
-    return outcome
+    return model, outcome, disease_free
 
 
 def outcome_label(outcome: Outcome) -> str:
@@ -164,7 +166,7 @@ def block_size(outcome: Outcome) -> int:
     return 64
 
 
-@eqx.filter_jit
+@compiled_plainly
 def _block(outcome: Outcome, model: Model, values: dict[str, Any]) -> Array:
     return jax.vmap(lambda values: jnp.asarray(outcome(with_values(model, values)), float))(values)
 
@@ -193,14 +195,9 @@ def evaluate(model: Model, outcome: Outcome, columns: Mapping[str, np.ndarray]) 
 
     if not is_traceable(row(0), outcome):
         return np.array([_or_nan(outcome, row(index)) for index in range(count)])
-    size = block_size(outcome)
-    blocks = [np.minimum(np.arange(start, start + size), count - 1) for start in range(0, count, size)]
-
-    def run(index: np.ndarray) -> Array:
-        return _block(outcome, model, rows(index))
-
-    # The first block compiles alone, or each thread would compile its own.
-    values = np.concatenate([*map_blocks(run, blocks[:1]), *map_blocks(run, blocks[1:])])[:count]
+    values = Runner().in_blocks(
+        lambda index, _: _block(outcome, model, rows(index)), np.arange(count), block_size(outcome)
+    )
     if np.isnan(values).all():
         explain_failure(row(0), outcome)
     return values

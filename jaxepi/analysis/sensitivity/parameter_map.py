@@ -9,9 +9,11 @@ import numpy as np
 from ...core.arrays import as_floats
 from ...core.errors import InputError
 from ...core.model import Model, require_model
+from ...core.outbreak import Outbreak
 from ...core.parameters import as_bounds, checked_value, declared
+from ...core.results.result import Result
 from ...core.state import State
-from ..flow_graph import wholly_susceptible
+from ..flow_graph import model_and_population, wholly_susceptible
 from .outcomes import (
     R0,
     Outcome,
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ParameterMap:
+class ParameterMap(Result):
     """What `parameter_map` returns.
 
     Attributes:
@@ -43,6 +45,16 @@ class ParameterMap:
     axes: State
     values: np.ndarray
     r0: np.ndarray
+
+    @property
+    def status(self) -> str:
+        """`"complete"`, or `"incomplete"` if some values could not be computed."""
+        return "complete" if np.isfinite(self.values).all() else "incomplete"
+
+    def findings(self) -> list[str]:
+        """The outcome's range, and how much of the map has R0 below 1."""
+        span = f"{self.outcome} runs from {np.nanmin(self.values):.4g} to {np.nanmax(self.values):.4g} over the map."
+        return [span, f"R0 is below 1 at {np.mean(self.r0 < 1):.0%} of its points."]
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each point."""
@@ -65,7 +77,7 @@ def _points(axes: Mapping[str, Any]) -> dict[str, np.ndarray]:
 
 
 def parameter_map(
-    model: Model,
+    model: Model | Outbreak,
     axes: Mapping[str, Any],
     outcome: Outcome | None = None,
     *,
@@ -80,7 +92,7 @@ def parameter_map(
         disease_free: The population without infection, as for `r0`. With `TotalInfections` or `PeakInfected`
             the default is their initial population, all susceptible.
     """
-    chosen = as_outcome(model, outcome, disease_free)
+    model, chosen, disease_free = as_outcome(model, outcome, disease_free)
     require_parameters(model, axes, '{"transmission": [0.1, 0.2], "recovery": [0.05, 0.1]}')
     if len(axes) != 2:
         raise InputError(
@@ -100,7 +112,7 @@ def parameter_map(
 
 
 def critical_value(
-    model: Model,
+    model: Model | Outbreak,
     parameter: str,
     *,
     bounds: tuple[float, float] | None = None,
@@ -116,6 +128,7 @@ def critical_value(
         bounds: Where to look. By default, within the parameter's declared bounds.
         disease_free: The population without infection, as for `r0`.
     """
+    model, disease_free = model_and_population(model, disease_free)
     require_model(model)
     require_parameters(model, {str(parameter): None}, "")
     outcome = R0(model, disease_free)

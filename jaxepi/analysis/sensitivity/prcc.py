@@ -9,7 +9,9 @@ import numpy as np
 from ...core.arrays import require_count
 from ...core.errors import InputError, SolveError
 from ...core.model import Model
+from ...core.outbreak import Outbreak
 from ...core.parameters import as_bounds, checked_value
+from ...core.results.result import Result
 from ...core.state import State
 from .outcomes import Outcome, as_outcome, evaluate, outcome_label, require_parameters, warn_of_failures
 
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Correlations:
+class Correlations(Result):
     """What `prcc` returns.
 
     Attributes:
@@ -35,6 +37,18 @@ class Correlations:
     samples: State
     values: np.ndarray
 
+    @property
+    def status(self) -> str:
+        """`"complete"`, or `"incomplete"` if some values could not be computed."""
+        return "complete" if np.isfinite(self.values).all() else "incomplete"
+
+    def findings(self) -> list[str]:
+        """The parameter that the outcome follows most closely."""
+        name = max(self.coefficients, key=lambda name: abs(float(self.coefficients[name])))
+        return [
+            f"{self.outcome} follows {name} most closely: its PRCC is {float(self.coefficients[name]):+.2f}."
+        ]
+
     def to_frame(self) -> "pd.DataFrame":
         """A row for each parameter, the most influential first."""
         import pandas as pd
@@ -50,7 +64,7 @@ class Correlations:
 
 
 def prcc(
-    model: Model,
+    model: Model | Outbreak,
     ranges: Mapping[str, Any],
     outcome: Outcome | None = None,
     *,
@@ -73,7 +87,7 @@ def prcc(
     """
     from scipy import stats
 
-    outcome = as_outcome(model, outcome, disease_free)
+    model, outcome, _ = as_outcome(model, outcome, disease_free)
     require_parameters(model, ranges, '{"recovery": (0.05, 0.2)}')
     least = len(ranges) + 3
     cube = stats.qmc.LatinHypercube(len(ranges), seed=require_count(seed, "seed", 0))  # pyright: ignore[reportCallIssue]

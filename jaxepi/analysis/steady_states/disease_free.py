@@ -9,11 +9,19 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ...backend.linear_algebra import outside_range, solve
 from ...core.equations import balance, flows_at, rates
 from ...core.model import Model
+from ...core.outbreak import Outbreak
 from ...core.state import State
-from ..flow_graph import accumulators, entry_owners, same_population, susceptible, without_infection
-from ...backend.linear_algebra import outside_range, solve
+from ..flow_graph import (
+    accumulators,
+    entry_owners,
+    model_and_state,
+    same_population,
+    susceptible,
+    without_infection,
+)
 
 
 class Settling(NamedTuple):
@@ -33,7 +41,7 @@ class Settling(NamedTuple):
 
 
 def disease_free_state(
-    model: Model, guess: Mapping[str, Any], t: Float[ArrayLike, ""] = 0.0
+    model: Model | Outbreak, guess: Any = None, t: Float[ArrayLike, ""] = 0.0
 ) -> tuple[State, Bool[Array, ""]]:
     """The disease-free state, and whether births and deaths settle it. Works under `jit`, `vmap` and `grad`.
 
@@ -42,11 +50,11 @@ def disease_free_state(
     out of susceptible people, the state is `guess` itself. In all these cases the flag is false.
 
     Args:
-        model: The model.
-        guess: A value for every compartment. The infected ones are ignored.
+        model: The model, or an `Outbreak`.
+        guess: A value for every compartment, by default the outbreak's. The infected ones are ignored.
         t: The time at which schedules are read.
     """
-    result = settle(model, guess, t)
+    result = settle(*model_and_state(model, guess), t)
     return result.state, result.settled
 
 

@@ -9,13 +9,13 @@ are logarithms and the equations log(inflow / outflow) = 0, which keeps them pos
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
+from ...backend.compiling import compiled_plainly
 from ...core.equations import flows_at, structure
 from ...core.model import Model
 from ...core.state import State
@@ -25,7 +25,7 @@ from ..flow_graph import entry_owners, new_infections, same_population
 _FLOOR = 1e-40
 
 
-@eqx.filter_jit
+@compiled_plainly
 def _traffic(model: Model, like: State, y: ArrayLike) -> tuple[Array, Array]:
     """Everything entering and everything leaving each entry of the flat state `y`, and their Jacobians."""
     unflatten = ravel_pytree(like)[1]
@@ -45,7 +45,7 @@ def _traffic(model: Model, like: State, y: ArrayLike) -> tuple[Array, Array]:
     return both(y), jax.jacfwd(both)(y)
 
 
-class System:
+class SteadyStateEquations:
     """A model's equations on a flat NumPy state, near the population `x`.
 
     Attributes:
@@ -124,7 +124,9 @@ def split_range(matrix: np.ndarray, scale: float) -> tuple[np.ndarray, np.ndarra
     return left[:, :rank], left[:, rank:]
 
 
-def find_endemic(system: System, shares: np.ndarray | None = None) -> tuple[np.ndarray | None, bool]:
+def find_endemic(
+    system: SteadyStateEquations, shares: np.ndarray | None = None
+) -> tuple[np.ndarray | None, bool]:
     """A steady state with infection, or None, and whether the search converged."""
     converged = False
     # A heavy seed comes first: it reaches the stable branch of a backward bifurcation.
@@ -136,7 +138,7 @@ def find_endemic(system: System, shares: np.ndarray | None = None) -> tuple[np.n
     return None, converged
 
 
-def _seeded(system: System, share: float) -> np.ndarray:
+def _seeded(system: SteadyStateEquations, share: float) -> np.ndarray:
     """The start with a share of it infected. People move along flows, so conserved totals are kept."""
     model, x = system.model, system.state(system.start)
     flows = structure(model, x)
@@ -149,7 +151,9 @@ def _seeded(system: System, share: float) -> np.ndarray:
     return np.maximum(np.concatenate([np.ravel(value) for value in seeded.values()]), _FLOOR * system.size)
 
 
-def _follow(system: System, reference: np.ndarray, shares: np.ndarray | None) -> np.ndarray | None:
+def _follow(
+    system: SteadyStateEquations, reference: np.ndarray, shares: np.ndarray | None
+) -> np.ndarray | None:
     """The limit of the steady state as its tie to `reference` vanishes, or None if there is no limit."""
     from scipy.optimize import least_squares
 

@@ -11,17 +11,22 @@ import numpy as np
 from ...core.arrays import as_order, is_traced
 from ...core.errors import InputError
 from ...core.model import Model
+from ...core.outbreak import Outbreak
 from ...core.parameters import schedules_of
-from ...core.state import State
+from ...core.results.encoding import storable
+from ...core.results.result import Result
 from ...core.results.trajectory import group_label
-from .endemic import System, find_endemic, split_range
+from ...core.state import State
+from ..flow_graph import model_and_population
 from ..reproduction import require_defined, settled_r0, starting_guess
+from .endemic import SteadyStateEquations, find_endemic, split_range
 from .stability import is_stable, routh_hurwitz, spectrum
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium:
     """A steady state.
@@ -49,7 +54,7 @@ class Equilibrium:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Equilibria:
+class Equilibria(Result):
     """What `equilibria` returns.
 
     Attributes:
@@ -65,6 +70,15 @@ class Equilibria:
     endemic: Equilibrium | None
     verdict: str
     order: float
+
+    @property
+    def status(self) -> str:
+        """`"complete"`, or `"incomplete"` if some values could not be computed."""
+        return "complete" if np.isfinite(self.r0) else "incomplete"
+
+    def findings(self) -> list[str]:
+        """The verdict."""
+        return [self.verdict]
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each equilibrium, with its stability and then a column for each compartment or group."""
@@ -93,17 +107,20 @@ def state_text(x: Mapping[str, Any]) -> str:
 
 
 def equilibria(
-    model: Model, disease_free: Mapping[str, Any] | None = None, *, order: float = 1.0
+    model: Model | Outbreak, disease_free: Mapping[str, Any] | None = None, *, order: float = 1.0
 ) -> Equilibria:
     """The disease-free and endemic equilibria, with their stability. Schedules are read at time 0.
 
     Args:
-        model: The model.
+        model: The model, or an `Outbreak`, which also gives the population and any order.
         disease_free: The population without infection, as for `r0`. Where nothing sets its size and R0 does
             not depend on that, the default is a population of 1.
         order: The order α of the Caputo derivative. Stable then means |arg λ| > απ/2 for every eigenvalue.
     """
+    if isinstance(model, Outbreak) and model.order is not None and order == 1:
+        order = float(model.order)
     order = float(as_order(order))
+    model, disease_free = model_and_population(model, disease_free)
     guess, given = starting_guess(model, disease_free)
     if is_traced((model, guess)):
         raise InputError("equilibria cannot run under jit, vmap or grad. Call it outside, or use r0.")
@@ -115,7 +132,7 @@ def equilibria(
         )
         settling, value, depends, _ = jax.device_get(settled_r0(model, guess))
         require_defined(model, guess, value, bool(depends) and not given)
-        system = System(model, settling.state)
+        system = SteadyStateEquations(model, settling.state)
         free, about_free = _disease_free(system, bool(settling.found), order)
         endemic, about_endemic = _endemic(system, float(value), order)
     sentences = [f"R0 is {value:.6g}.", about_free, about_endemic]
@@ -130,7 +147,7 @@ def equilibria(
     return Equilibria(float(value), free, endemic, " ".join(sentences), order)
 
 
-def _disease_free(system: System, found: bool, order: float) -> tuple[Equilibrium | None, str]:
+def _disease_free(system: SteadyStateEquations, found: bool, order: float) -> tuple[Equilibrium | None, str]:
     y = system.start
     if system.change(y)[0][system.infected].any():
         return None, "There is no disease-free equilibrium, because infection is brought in from outside."
@@ -158,7 +175,7 @@ def _disease_free(system: System, found: bool, order: float) -> tuple[Equilibriu
     return result, text
 
 
-def _endemic(system: System, r0: float, order: float) -> tuple[Equilibrium | None, str]:
+def _endemic(system: SteadyStateEquations, r0: float, order: float) -> tuple[Equilibrium | None, str]:
     shares = system.per_person()
     y, converged = find_endemic(system, shares) if shares.any() else (None, False)
     drifting = y
@@ -197,7 +214,9 @@ def _trend(growth: np.ndarray) -> str:
     return f"the population {'grows' if rate > 0 else 'shrinks'} by {100 * abs(rate):.3g}% a day"
 
 
-def _equilibrium(system: System, y: np.ndarray, eigenvalues: np.ndarray, order: float) -> Equilibrium:
+def _equilibrium(
+    system: SteadyStateEquations, y: np.ndarray, eigenvalues: np.ndarray, order: float
+) -> Equilibrium:
     eigenvalues = np.where(np.abs(eigenvalues) < 1e-15 * system.rate, 0, eigenvalues)
     gains = system.state(np.where(system.moving, 0, system.change(y)[0]))
     polynomial = np.atleast_1d(np.poly(eigenvalues)).real

@@ -11,11 +11,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from ...backend.compiling import compiled_plainly
 from ...core.arrays import as_floats, require_count
 from ...core.equations import balance, flows_at, initial_state, structure
 from ...core.errors import InputError, SolveError, require_names
 from ...core.model import Model, require_model
+from ...core.outbreak import Outbreak, require_ode
 from ...core.parameters import as_bounds
+from ...core.results.result import Result
 from ...core.state import State
 from ..effective import per_case
 from ..flow_graph import entry_owners, new_infections, populations
@@ -26,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class LyapunovCheck:
+class LyapunovCheck(Result):
     """What `check_lyapunov` returns.
 
     Attributes:
@@ -44,6 +47,15 @@ class LyapunovCheck:
     states: State
     values: np.ndarray
     slopes: np.ndarray
+
+    @property
+    def status(self) -> str:
+        """`"refuted"` if there is a counterexample, and otherwise `"not_refuted"`."""
+        return "not_refuted" if self.counterexample is None else "refuted"
+
+    def findings(self) -> list[str]:
+        """The verdict."""
+        return [self.verdict]
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each sampled state."""
@@ -71,7 +83,7 @@ class _Volterra(eqx.Module):
 
 
 def check_lyapunov(
-    model: Model,
+    model: Model | Outbreak,
     equilibrium: Equilibrium,
     candidate: Callable[[State], Any] | Mapping[str, Any] | None = None,
     *,
@@ -94,6 +106,9 @@ def check_lyapunov(
         samples: How many states to draw.
         seed: The seed of the draw.
     """
+    if isinstance(model, Outbreak):
+        require_ode(model, "The Lyapunov check")
+        model = model.model
     require_model(model)
     if not isinstance(equilibrium, Equilibrium):
         raise InputError(
@@ -153,7 +168,7 @@ def _given(weights: Any, centre: State) -> State:
 
 def _cancelling_weights(model: Model, centre: State) -> State:
     """Each case counts for what it goes on to cause: the left Perron vector of the next-generation matrix."""
-    new, transitions = jax.device_get(eqx.filter_jit(per_case)(model, centre, 0.0))
+    new, transitions = jax.device_get(_per_case(model, centre, 0.0))
     matrix = new @ np.linalg.pinv(transitions)
     values, vectors = np.linalg.eig(matrix.T)
     worth = np.abs(vectors[:, np.argmax(np.real(values))])
@@ -204,7 +219,7 @@ def _sample(
     return points
 
 
-@eqx.filter_jit
+@compiled_plainly
 def _changes(model: Model, centre: State, points: Any) -> Array:
     def one(y: Array) -> Array:
         x = ravel_pytree(centre)[1](y)
@@ -213,7 +228,7 @@ def _changes(model: Model, centre: State, points: Any) -> Array:
     return jax.vmap(one)(points)
 
 
-@eqx.filter_jit
+@compiled_plainly
 def _measure(model: Model, candidate: Any, centre: State, points: Any) -> tuple[Array, ...]:
     """The candidate's height and slope at each point, and the sizes of the terms that make them up."""
     least = candidate(centre)
@@ -231,3 +246,6 @@ def _measure(model: Model, candidate: Any, centre: State, points: Any) -> tuple[
         return value - least, slope, height, size
 
     return jax.vmap(one)(points)
+
+
+_per_case = compiled_plainly(per_case)

@@ -13,8 +13,8 @@ from ...core.equations import structure
 from ...core.errors import InputError, SolveError
 from ...core.model import Model
 from ...core.parameters import declared, schedules_of
-from ...core.state import State
 from ...core.results.trajectory import group_label
+from ...core.state import State
 from ..flow_graph import accumulators, new_infections, populations, susceptible
 from ..reproduction import settled_r0
 from .translate import symbolic_rates

@@ -8,7 +8,8 @@ from typing import Any
 from ...core.equations import initial_state
 from ...core.errors import InputError
 from ...core.model import Model, require_model
-from ..flow_graph import probe_state
+from ...core.outbreak import Outbreak
+from ..flow_graph import model_and_population, probe_state
 from ..reproduction import starting_guess
 
 
@@ -41,7 +42,7 @@ def _require_sympy() -> None:
         raise InputError('Formulae need SymPy. Install it with: pip install "jaxepi[symbolic]"')
 
 
-def r0_formula(model: Model, disease_free: Mapping[str, Any] | None = None) -> Formula:
+def r0_formula(model: Model | Outbreak, disease_free: Mapping[str, Any] | None = None) -> Formula:
     """R0 in terms of the parameters. The formula is checked against `r0` at the model's values.
 
     Args:
@@ -52,16 +53,18 @@ def r0_formula(model: Model, disease_free: Mapping[str, Any] | None = None) -> F
     _require_sympy()
     from .algebra import Algebra
 
+    model, disease_free = model_and_population(model, disease_free)
     return Formula(*Algebra(model, starting_guess(model, disease_free)[0]).r0())
 
 
-def equations_latex(model: Model, initial: Mapping[str, Any] | None = None) -> str:
+def equations_latex(model: Model | Outbreak, initial: Mapping[str, Any] | None = None) -> str:
     """The differential equations, as a LaTeX `aligned` environment with one term for each flow.
 
     Args:
         model: The model. Parameters appear as their declared symbols, and schedules as functions of time.
         initial: Any state. It is needed only for the shapes of compartments that hold groups.
     """
+    model, initial = model_and_population(model, initial)
     require_model(model)
     _require_sympy()
     from .algebra import Algebra

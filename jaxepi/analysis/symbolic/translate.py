@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from jax.extend.core import Literal
 
-from ...core.equations import rates
+from ...core.equations import flows_at, rates
 from ...core.errors import InputError
 from ...core.model import Model
 from ...core.parameters import with_values
@@ -92,7 +92,7 @@ def symbolic_rates(
     """The rate of each flow, given object arrays of symbols for the parameters and the compartments."""
     symbols = (State(values), np.array(t, dtype=object), State(x))
     program, shapes = jax.make_jaxpr(
-        lambda values, t, x: rates(with_values(model, values).flows(t, x)), return_shape=True
+        lambda values, t, x: rates(flows_at(with_values(model, values), t, x)), return_shape=True
     )(*jax.tree.map(lambda each: np.zeros(each.shape), symbols))
     results = _replay(type(model).__name__, program, jax.tree.leaves(symbols))
     return dict(zip(shapes, map(_exact, results), strict=True))

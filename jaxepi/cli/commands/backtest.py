@@ -1,17 +1,20 @@
 """`jaxepi backtest`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ...core.text import cell_text, csv_text
-from .forecast import MOST_PANELS, Filtering, finish, largest_series
-from ..modelling import Modelling, Observing
+from ...core.text import csv_text
+from ..groups import option
+from ..hardware import Checkpointing, Hardware
+from ..modelling import Modelling
+from ..observing import Observing
 from ..output import Destination, Folder, print_table, progress_bar
 from ..reading import Reading
+from .forecast import MOST_PANELS, Filtering, finish
 
 if TYPE_CHECKING:
-    from ...filtering import Backtest
+    from ...forecasting import Backtest
 
 FILES = (
     "scores.csv",
@@ -30,11 +33,15 @@ def command(
     observing: Observing,
     filtering: Filtering,
     destination: Destination,
+    hardware: Hardware,
+    checkpointing: Checkpointing,
     horizon: Annotated[
         list[int] | None,
-        typer.Option(
-            metavar="DAYS",
-            help="Days ahead to score; multiples of 7 for weekly data. Repeatable. By default 7 and 14.",
+        option(
+            None,
+            "Days ahead to score; multiples of 7 for weekly data. Repeatable. By default 7 and 14.",
+            "DAYS",
+            "--horizons",
         ),
     ] = None,
     first: Annotated[
@@ -51,13 +58,14 @@ def command(
 ) -> None:
     """Forecast from each past date, with only the data until then, and score against a baseline.
 
-    Example: jaxepi backtest cases.csv --model siqr --observe I=POSITIF --population 1650000 --horizon 7
+    Example: jaxepi backtest cases.csv --model siqr --observe I=POSITIF --population 1650000 --horizons 7
     """
-    folder = destination.open("backtest", FILES)
-    model, keywords = modelling.build(), filtering.keywords(modelling, observing)
-    cases = observing.cases(reading)
+    process, folder, model = hardware.start(), destination.open("backtest", FILES), modelling.build()
+    keywords = filtering.keywords(model, modelling, observing) | hardware.arguments()
+    keywords |= checkpointing.arguments("backtest", destination.overwrite)
+    cases = observing.cases(reading, keywords)
 
-    from ...filtering import backtest
+    from ...forecasting import backtest
 
     with progress_bar("Backtesting") as progress:
         result = backtest(
@@ -70,14 +78,15 @@ def command(
             progress=progress,
             **keywords,
         )
+    if process:
+        return
     folder.table("scores.csv", result.to_frame())
     folder.table("series.csv", result.to_frame(by=("location", "target")))
     folder.write("origins.csv", csv_text(result.forecasts))
     folder.write("forecasts.csv", csv_text(result.to_hubverse()))
     _draw(folder, result)
     print_table(result.to_frame(), title="Scores")
-    findings, cautions = _verdicts(result)
-    finish(folder, f"Backtest of {reading.file.name}", findings, [*cautions, *result.notes])
+    finish(folder, f"Backtest of {reading.file.name}", result.findings(), result.cautions())
 
 
 def _draw(folder: Folder, result: "Backtest") -> None:
@@ -86,7 +95,7 @@ def _draw(folder: Folder, result: "Backtest") -> None:
 
     horizons = result.forecasts.groupby(["location", "target"])["horizon"].unique()
     views = [
-        (*pair, horizon) for pair in largest_series(result) for horizon in sorted(horizons[pair].tolist())
+        (*pair, horizon) for pair in result.largest_series() for horizon in sorted(horizons[pair].tolist())
     ]
     figure, axes = style.panels(
         min(len(views), MOST_PANELS), columns=1 if len(views) <= 3 else 2, size=(7.0, 3.0)
@@ -98,40 +107,3 @@ def _draw(folder: Folder, result: "Backtest") -> None:
     figure, (ax,) = style.panels(size=(4.5, 4.0))
     plot_coverage(result, ax=ax)
     folder.figure("coverage.png", figure, "How often the intervals held the outcome")
-
-
-def _verdicts(result: "Backtest") -> tuple[list[str], list[str]]:
-    """The findings and the cautions."""
-    findings, cautions = [], []
-    apart: Any = result.to_frame(by=("location", "target"))
-    for score in result.to_frame().to_dict("records"):
-        horizon, relative = score["horizon"], score["relative_wis"]
-        verdict = (
-            "cannot be compared with the baseline, which made no error"
-            if relative != relative
-            else f"score {abs(1 - relative):.0%} {'better' if relative < 1 else 'worse'} than the baseline "
-            f"(relative WIS {relative:.2f})"
-        )
-        own = apart[apart.horizon == horizon]
-        several = f" They beat it in {(own.relative_wis < 1).sum()} of {len(own)} series." * (len(own) > 1)
-        findings.append(
-            f"{horizon} days ahead, the forecasts {verdict}.{several} Their 95% intervals held "
-            f"{score['coverage_95']:.0%} of the outcomes, and their 50% intervals {score['coverage_50']:.0%}."
-        )
-        if score["coverage_95"] < 0.88:
-            cautions.append(
-                f"{horizon} days ahead, the intervals were too narrow. Expect more surprises than they imply."
-            )
-    origins = result.forecasts["reference_date"]
-    findings.append(
-        f"There are {len(result.forecasts):,} forecasts, from {origins.nunique():,} origins between "
-        f"{cell_text(origins.min())} and {cell_text(origins.max())}. The baseline repeats the last value, "
-        "with intervals from past changes. WIS, the weighted interval score, is like an absolute error: "
-        "lower is better."
-    )
-    cautions.append(
-        "Each forecast uses only earlier dates, but as this file gives them. If they were revised later, "
-        "forecasts made at the time would have done worse."
-    )
-    cautions.append("WIS is in the data's units, so the largest waves and series weigh most in scores.csv.")
-    return findings, cautions

@@ -3,18 +3,19 @@
 import dataclasses
 import enum
 import warnings
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from ...core.errors import InputError, JaxepiWarning, SolveError, require_names
+from ..groups import flags
 from ..modelling import Modelling, assignments, interval, number, numbers
 from ..output import Destination, Folder, print_table
+from ..starting import Starting
 
 if TYPE_CHECKING:
     from ...control import Plan
-    from ...core.model import Model
+    from ...core.outbreak import Outbreak
 
 _PLAN_FILES = ("schedule.csv", "trajectory.csv", "controls.png", "states.png", "plan.npz", "report.html")
 _FILES = (*_PLAN_FILES, "scenarios.csv", "scenarios.png", "frontier.csv", "frontier.png")
@@ -28,23 +29,22 @@ class Method(enum.StrEnum):
 
 @dataclasses.dataclass(frozen=True)
 class _Source:
-    """A model with its start, and whatever else of the problem comes with them."""
+    """An outbreak, and whatever else of the problem comes with it."""
 
     title: str
-    model: "Model"
-    initial: Any
+    outbreak: "Outbreak"
     horizon: float | None = None
     intervals: int | None = None
     controls: dict[str, Any] = dataclasses.field(default_factory=dict)
     weights: dict[str, Any] = dataclasses.field(default_factory=dict)
     caps: dict[str, Any] = dataclasses.field(default_factory=dict)
     share: bool = False
-    origin: Any = None
     cautions: tuple[str, ...] = ()
 
 
 def command(
     modelling: Modelling,
+    starting: Starting,
     destination: Destination,
     problem: Annotated[
         str | None,
@@ -54,16 +54,10 @@ def command(
             show_default=False,
         ),
     ] = None,
-    fit: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="The fits.npz of a fit, to plan for one of its windows."),
-    ] = None,
-    row: Annotated[
-        int | None, typer.Option(min=0, help="Which window of --fit: its row in fits.csv, counted from 0.")
-    ] = None,
     control: Annotated[
         list[str] | None,
         typer.Option(
+            *flags("--controls"),
             metavar="NAME=LOW:HIGH",
             help="A parameter to choose, with its bounds. Repeat for each. NAME[] varies by group.",
         ),
@@ -79,6 +73,7 @@ def command(
     weight: Annotated[
         list[str] | None,
         typer.Option(
+            *flags("--weights"),
             metavar="NAME=VALUE",
             help="The daily cost of a person in a compartment, or of half the square of a control. By "
             "default the infected count 1, and a control in full costs as much as the epidemic without it.",
@@ -86,10 +81,17 @@ def command(
     ] = None,
     cap: Annotated[
         list[str] | None,
-        typer.Option(metavar="WHAT=LIMIT", help="A limit on a compartment I, a sum I+Q or a flow's total."),
+        typer.Option(
+            *flags("--caps"),
+            metavar="WHAT=LIMIT",
+            help="A limit on a compartment I, a sum I+Q or a flow's total.",
+        ),
     ] = None,
     budget: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=LIMIT", help="A limit on a control's sum over the days.")
+        list[str] | None,
+        typer.Option(
+            *flags("--budgets"), metavar="NAME=LIMIT", help="A limit on a control's sum over the days."
+        ),
     ] = None,
     method: Annotated[Method, typer.Option(help="The sweep takes no caps or budgets.")] = Method.gradient,
     relaxation: Annotated[
@@ -108,17 +110,16 @@ def command(
 
     Example: jaxepi control central-java --scenarios
 
-    Example: jaxepi control --model seir --control distancing=0:0.8 --horizon 180 --every 7 --cap I=2000
+    Example: jaxepi control --model seir --controls distancing=0:0.8 --horizon 180 --every 7 --caps I=2000
     """
     import numpy as np
 
     from ...control import optimal_control
-    from ...control.findings import cautions, findings
     from ...control.weighted_cost import balanced_weights, weighted_cost
     from ...core.arrays import require_positive
 
-    source = _source(problem, fit, row, modelling)
-    model, initial = source.model, source.initial
+    source = _source(problem, starting, modelling)
+    model = source.outbreak.model
     controls = _controls(control, source)
     horizon = source.horizon if horizon is None else require_positive(horizon, "--horizon")
     if horizon is None:
@@ -131,15 +132,15 @@ def command(
     usual = {
         name: value for name, value in source.weights.items() if name in (*controls, *model.compartments)
     }
-    given = usual | assignments(weight, "--weight", numbers)
-    weights = balanced_weights(model, initial, horizon, controls, given, share=source.share)
+    given = usual | assignments(weight, "--weights", numbers)
+    weights = balanced_weights(source.outbreak, horizon, controls, given, share=source.share)
     options = {
         "horizon": horizon,
         "intervals": np.arange(max(np.ceil(horizon / every - 1e-9), 1)) * every,
         "controls": controls,
         "cost": weighted_cost(model, controls, weights, share=source.share),
-        "caps": source.caps | assignments(cap, "--cap", numbers),
-        "budgets": assignments(budget, "--budget", numbers),
+        "caps": source.caps | assignments(cap, "--caps", numbers),
+        "budgets": assignments(budget, "--budgets", numbers),
         "method": method.value,
         "relaxation": relaxation if relaxation == "adaptive" else number(relaxation, "--relaxation"),
         "max_steps": max_steps,
@@ -148,23 +149,23 @@ def command(
     with warnings.catch_warnings():
         warnings.simplefilter("error", JaxepiWarning)
         try:
-            plan = optimal_control(model, initial, **options)
+            plan = optimal_control(source.outbreak, **options)
         except JaxepiWarning as reason:
             raise SolveError(str(reason).replace("max_steps", "--max-steps")) from None
 
     plan.settings["weights"] = weights
     said = [
-        *findings(plan),
+        *plan.findings(),
         f"The weights are {', '.join(f'{name}={_shown(w)}' for name, w in weights.items())}.",
     ]
-    doubts = [*source.cautions, *cautions(plan)]
+    doubts = [*source.cautions, *plan.cautions()]
     print(
         f"{source.title}: converged in {plan.steps} steps.",
         *said,
         *(f"Caution: {d}" for d in doubts),
         sep="\n",
     )
-    _write_plan(folder, plan, source.origin)
+    _write_plan(folder, plan)
     _compare(folder, source, options, scenarios, frontier)
     folder.report(source.title, said, doubts)
     folder.close()
@@ -174,28 +175,35 @@ def _shown(weight: Any) -> str:
     return ",".join(f"{each:g}" for each in (weight if isinstance(weight, list) else [weight]))
 
 
-def _source(problem: str | None, fit: Path | None, row: int | None, modelling: Modelling) -> _Source:
-    if problem is not None and (fit is not None or modelling.model is not None):
+def _source(problem: str | None, starting: Starting, modelling: Modelling) -> _Source:
+    if problem is not None and (starting.fit is not None or modelling.model is not None):
         raise InputError(
             "A named problem has its own model. Leave out --model and --fit, or leave out the name."
         )
-    if fit is not None:
-        return _fitted(fit, row, modelling)
-    if row is not None:
-        raise InputError("--row picks a window of a fit. Give --fit too, or leave it out.")
     from ...control.papers import PRESETS
 
     if problem is None:
-        if modelling.model is None:
+        if modelling.model is None and starting.fit is None and starting.row is None:
             raise InputError(f"Name a problem ({', '.join(PRESETS)}), or give --model or --fit.")
-        model = modelling.build()
-        return _Source(f"A plan for {type(model).__name__}", model, modelling.start(model))
+        outbreak, window = starting.outbreak(modelling)
+        if window is None:
+            return _Source(f"A plan for {type(outbreak.model).__name__}", outbreak)
+        where = f"{window.region} {window.start} to {window.end}".strip()
+        cautions = (
+            f"The plan starts on {'day ' * isinstance(outbreak.date, int | float)}{outbreak.date}. --at chooses the date, and --at end is the fit's last.",
+            "The plan takes the fitted values as exact, though the data may not fix them.",
+            f"The fit found this. {' '.join(window.findings())}",
+        )
+        return _Source(f"A plan for {where}", outbreak, window.days, cautions=cautions)
     require_names("problem", [problem], PRESETS)
     preset = PRESETS[problem]
-    return _Source(
-        f"A plan for the {problem} problem",
+    model, initial = (
         preset.kind(**preset.values | modelling.values()),
         preset.initial | modelling.given_start(),
+    )
+    return _Source(
+        f"A plan for the {problem} problem",
+        starting.outbreak(modelling, model, initial).outbreak,
         preset.horizon,
         preset.intervals,
         preset.controls,
@@ -205,73 +213,36 @@ def _source(problem: str | None, fit: Path | None, row: int | None, modelling: M
     )
 
 
-def _fitted(path: Path, row: int | None, modelling: Modelling) -> _Source:
-    from ...fitting import Fits
-
-    fits = Fits.load(path, None if modelling.model is None else modelling.build())
-    if (row is None and len(fits) > 1) or (row or 0) >= len(fits):
-        raise InputError(
-            f"{path} holds {len(fits)} window(s). Choose one with --row, from 0 to {len(fits) - 1}."
-        )
-    window = fits[row or 0]
-    where = f"{window.region} {window.start} to {window.end}".strip()
-    if window.status != "converged":
-        raise SolveError(
-            f"The fit of {where} did not converge ({window.status}). Refit it, or choose another --row."
-        )
-    return _Source(
-        f"A plan for {where}",
-        window.model.replace(**modelling.values()),
-        dict(window.initial) | modelling.given_start(),
-        window.days,
-        origin=window.origin,
-        cautions=(
-            "The plan takes the fitted values as exact, though the data may not fix them.",
-            f"The fit found this. {' '.join(window.findings())}",
-        ),
-    )
-
-
 def _controls(texts: list[str] | None, source: _Source) -> dict[str, Any]:
     import numpy as np
 
-    from ...core.equations import initial_state
     from ...core.parameters import declared
 
     controls: dict[str, Any] = {}
-    for name, (lower, upper) in assignments(texts, "--control", interval).items():
+    for name, (lower, upper) in assignments(texts, "--controls", interval).items():
         if name.endswith("[]"):
-            x = initial_state(source.model, source.initial)
+            x = source.outbreak.state
             name, upper = name.removesuffix("[]"), np.full(max((v.shape for v in x.values()), key=len), upper)
         if name in controls:
-            raise InputError(f"--control names {name} twice. Give it once.")
+            raise InputError(f"--controls names {name} twice. Give it once.")
         controls[name] = (lower, upper)
     if not controls and not source.controls:
-        known = declared(source.model)
+        known = declared(source.outbreak.model)
         likely = [name for name, each in known.items() if not each.fit and each.bounds == (0, 1)]
         raise InputError(
-            f"Say what to control, such as --control {[*likely, 'NAME'][0]}=0:1. "
+            f"Say what to control, such as --controls {[*likely, 'NAME'][0]}=0:1. "
             f"Choose from: {', '.join(known)}."
         )
     return controls or source.controls
 
 
-def _write_plan(folder: Folder, plan: "Plan", origin: Any) -> None:
-    import numpy as np
-    import pandas as pd
-
+def _write_plan(folder: Folder, plan: "Plan") -> None:
     from ...report import style
     from ...report.control import plot_controls, plot_plan
 
     schedule, course = plan.to_frame(), plan.trajectory.to_frame()
-    course = course.join(plan.baseline.to_frame().drop(columns="time").add_suffix("_without"))
-    if origin is not None:
-        for table, column in ((schedule, "start"), (course, "time")):
-            table.insert(
-                0,
-                "date",
-                pd.Timestamp(origin) + pd.to_timedelta(np.floor(table[column].to_numpy()), unit="D"),
-            )
+    without = plan.baseline.to_frame().drop(columns=["date", "time"], errors="ignore")
+    course = course.join(without.add_suffix("_without"))
     folder.table("schedule.csv", schedule)
     folder.table("trajectory.csv", course)
     figure, panels = style.panels(len(plan.controls))
@@ -302,9 +273,9 @@ def _compare(
         folder.figure(f"{name}.png", figure, caption)
 
     if scenarios:
-        subsets = control.scenarios(source.model, source.initial, **options)
+        subsets = control.scenarios(source.outbreak, **options)
         write("scenarios", subsets, plot_scenarios, "Every subset of the controls")
     if frontier:
-        plans = control.frontier(source.model, source.initial, weights=_FRONTIER, **options)
+        plans = control.frontier(source.outbreak, weights=_FRONTIER, **options)
         outcome = "infections" if plans[1.0].settings["infections"] else "cost_illness"
         write("frontier", plans, lambda plans, ax: plot_frontier(plans, outcome, ax=ax), "What effort buys")

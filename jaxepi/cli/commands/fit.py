@@ -1,17 +1,23 @@
 """`jaxepi fit`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ...core.errors import InputError
-from ..fit_options import Estimating, Running, Windowing
-from ..modelling import Modelling, Observing
-from ..output import Destination, progress_bar
+from ...core.errors import InputError, SolveError
+from ..fit_options import Estimating, Windowing
+from ..hardware import Hardware
+from ..modelling import Modelling
+from ..observing import Observing
+from ..output import Destination, Folder, print_table, progress_bar
 from ..reading import Reading
+
+if TYPE_CHECKING:
+    from ...fitting import Fits
 
 FILES = ("fits.csv", "fits.npz", "over_time.csv", "fit.png", "parameters.png", "over_time.png", "report.html")
 BLOCKS = "blocks"
+ROWS_SHOWN = 12
 
 
 def command(
@@ -21,7 +27,7 @@ def command(
     destination: Destination,
     windowing: Windowing,
     estimating: Estimating,
-    running: Running,
+    hardware: Hardware,
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on with a stopped run in --out, if nothing has changed.")
     ] = False,
@@ -35,10 +41,9 @@ def command(
     """
     if resume and (destination.out is None or destination.overwrite):
         raise InputError("--resume needs the stopped run's --out, and no --overwrite.")
-    process = running.start()
-    from ...fitting.fit import fit
-    from ...fitting.search.identity import saved_blocks
-    from ..fit_output import summarise, write_results
+    process = hardware.start()
+    from ...core.results.checkpoints import saved_blocks
+    from ...fitting import fit
 
     # A resumed run may have been stopped among its last files. `fit` checks that it is the same run.
     resuming = resume and destination.out is not None and saved_blocks(destination.out / BLOCKS)
@@ -49,19 +54,18 @@ def command(
             f"{folder.path} holds a stopped run. Add --resume to go on, or --overwrite to start again."
         )
 
-    model, observe = modelling.build(), observing.series()
+    model = modelling.build()
     arguments = {
+        **observing.keywords(model, estimating.loss, "squared"),
         "windows": windowing.windows(),
         **estimating.arguments(modelling, model),
-        **running.arguments(),
+        **hardware.arguments(),
     }
-    cases = observing.cases(reading)
+    cases = observing.cases(reading, arguments)
     with progress_bar("Fitting") as progress:
         fits = fit(
             model,
             cases,
-            observe=observe,
-            population=observing.people(),
             checkpoint=folder.path / BLOCKS,
             resume=resume,
             overwrite=destination.overwrite,
@@ -70,5 +74,37 @@ def command(
         )
     if process == 0:
         with progress_bar("Writing the results"):
-            write_results(fits, folder, reading.file.name)
-        summarise(fits, folder)
+            _write(fits, folder, reading.file.name)
+        _summarise(fits, folder)
+
+
+def _write(fits: "Fits", folder: Folder, source: str) -> None:
+    from ...report.fitting.overview import exhibits, outcome
+
+    table = fits.to_frame()
+    folder.table("fits.csv", table)
+    fits.save(folder.file("fits.npz"), overwrite=True)
+    findings, cautions = [outcome(fits)], fits.cautions()
+    if table["rmse"].notna().to_numpy().any():
+        shown = exhibits(fits)
+        findings, cautions = findings + fits.findings(), cautions + shown.left_out
+        folder.add(shown.tables, shown.figures)
+    folder.report(f"Fits to {source}", findings, cautions)
+
+
+def _summarise(fits: "Fits", folder: Folder) -> None:
+    """Print the summary. A batch in which no window converged is an error."""
+    from ...fitting.findings import failures
+    from ...report.fitting.overview import outcome, short_table
+
+    shown = short_table(fits, ROWS_SHOWN)
+    print_table(shown)
+    if len(fits) > len(shown):
+        print(f"... and {len(fits) - len(shown):,} more rows")
+    if answered := "r0" in shown:
+        print("? marks a value that the data do not determine.")
+    print(f"\n{outcome(fits)} Device: {fits.record['device']}.")
+    print(*failures(fits.status), *(fits.findings() if answered else ()), sep="\n")
+    folder.close()
+    if not fits.converged.any():
+        raise SolveError(f"No window converged. {failures(fits.status)[0]}")

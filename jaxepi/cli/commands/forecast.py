@@ -9,12 +9,16 @@ import typer
 
 from ...core.errors import JaxepiWarning
 from ...core.text import cell_text, csv_text
-from ..modelling import Modelling, Observing, assignments, number
+from ..hardware import Checkpointing, Hardware
+from ..modelling import Modelling, assignments, number
+from ..observing import LOSSES, Observing
 from ..output import Destination, Folder, print_table, progress_bar
 from ..reading import Reading
 
 if TYPE_CHECKING:
-    from ...filtering import Backtest, Forecast, Tracking
+    from ...core.model import Model
+    from ...filtering import Tracking
+    from ...forecasting import Forecast
 
 MOST_PANELS = 12
 FILES = (
@@ -34,11 +38,9 @@ class Filtering:
     """The options of the filter."""
 
     loss: Annotated[
-        str,
-        typer.Option(
-            metavar="NAME", help="The reports' noise: huber, negative-binomial, poisson, log or squared."
-        ),
-    ] = "huber"
+        list[str] | None,
+        typer.Option(metavar="[COLUMN=]NAME", help=f"The likelihood: {LOSSES}. By default, robust."),
+    ] = None
     drift: Annotated[
         list[str] | None,
         typer.Option(
@@ -56,23 +58,14 @@ class Filtering:
         ),
     ] = None
 
-    def keywords(self, modelling: Modelling, observing: Observing) -> dict[str, Any]:
+    def keywords(self, model: "Model", modelling: Modelling, observing: Observing) -> dict[str, Any]:
         """The keywords that `track`, `forecast` and `backtest` share."""
         return {
-            "observe": observing.series(),
-            "population": observing.people(),
+            **observing.keywords(model, self.loss, "robust"),
             "initial": modelling.given_start(),
             "drift": self.drift or None,
-            "loss": self.loss.replace("-", "_"),
             "noise": assignments(self.noise, "--noise", number),
         }
-
-
-def largest_series(result: "Forecast | Backtest") -> list[tuple[str, str]]:
-    """Each (location, target) that was forecast, the locations with the most cases first."""
-    sizes: Any = result.reported.groupby("location")["value"].sum()
-    pairs = result.forecasts[["location", "target"]].drop_duplicates().itertuples(index=False, name=None)
-    return sorted(pairs, key=lambda pair: -sizes[pair[0]])
 
 
 def finish(folder: Folder, title: str, findings: list[str], cautions: list[str]) -> None:
@@ -90,6 +83,8 @@ def command(
     observing: Observing,
     filtering: Filtering,
     destination: Destination,
+    hardware: Hardware,
+    checkpointing: Checkpointing,
     horizon: Annotated[
         list[int] | None,
         typer.Option(
@@ -105,11 +100,13 @@ def command(
 
     Example: jaxepi forecast cases.csv --model siqr --observe I=POSITIF --population 1650000 --horizon 14
     """
-    folder = destination.open("forecast", FILES)
-    model, keywords = modelling.build(), filtering.keywords(modelling, observing)
-    cases = observing.cases(reading)
+    process, folder, model = hardware.start(), destination.open("forecast", FILES), modelling.build()
+    keywords = filtering.keywords(model, modelling, observing) | hardware.arguments()
+    cases = observing.cases(reading, keywords)
 
-    from ...filtering import forecast, track
+    from ...filtering import track
+    from ...forecasting import forecast
+    from ...forecasting.results import findings_by_region
 
     with progress_bar("Forecasting") as progress:
         result = forecast(
@@ -118,12 +115,19 @@ def command(
             horizon=max(horizon) if horizon else None,
             origin=origin,
             progress=progress,
-            **keywords,
+            **keywords | checkpointing.arguments("forecast", destination.overwrite),
         )
     with progress_bar("Tracking") as progress, warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxepiWarning)  # The forecast has given the same ones.
         past = cases[cases["date"] <= result.forecasts["reference_date"].iloc[0]]
-        tracking = track(model, past, progress=progress, **keywords)  # pyright: ignore[reportArgumentType]
+        tracking = track(
+            model,
+            past,
+            progress=progress,
+            **keywords | checkpointing.arguments("track", destination.overwrite),
+        )  # pyright: ignore[reportArgumentType]
+    if process:
+        return
     for note in tracking.notes:
         if note not in result.notes:
             print(f"note: {note}", file=sys.stderr)
@@ -134,66 +138,33 @@ def command(
     folder.write("tracking.csv", csv_text(tracking.to_frame()))
     folder.table("errors.csv", tracking.errors())
     folder.table("noise.csv", tracking.noise)
-    findings = _describe(folder, result, tracking)
+    _draw(folder, result, tracking)
     # Where every horizon of every series would not fit, the furthest stands for them.
     shown = summary if len(summary) <= 20 else summary.groupby(["location", "target"]).tail(1)
     print_table(
         shown.drop(columns="reference_date"),
         title=f"Forecast from {cell_text(summary['reference_date'].iloc[0])}",
     )
-    cautions = [
-        "The forecast carries recent growth forward and lets it fade. It cannot foresee a new variant, a "
-        "new measure or a change in reporting. jaxepi backtest shows how it has fared on this file.",
-        "The reproduction number rests on the model's other rates, such as recovery, which are taken as "
-        "given and not estimated. Its band leaves out any error in them. Set them with --set.",
-    ]
-    finish(folder, f"Forecast of {reading.file.name}", findings, [*cautions, *result.notes, *tracking.notes])
+    findings = findings_by_region(result, tracking)
+    finish(folder, f"Forecast of {reading.file.name}", findings, [*result.cautions(), *tracking.cautions()])
 
 
-def _describe(folder: Folder, result: "Forecast", tracking: "Tracking") -> list[str]:
-    """Draw the plots, and give the findings."""
-    from ...forecasting.forecast import EVERYWHERE
+def _draw(folder: Folder, result: "Forecast", tracking: "Tracking") -> None:
+    from ...forecasting.results import EVERYWHERE
     from ...report import style
     from ...report.forecasts import plot_forecast
     from ...report.tracking import plot_tracking
 
-    series = largest_series(result)
+    series = result.largest_series()
     some = ", for the regions with the most cases" if len(series) > MOST_PANELS else ""
     figure, axes = style.panels(min(len(series), MOST_PANELS))
     for ax, (location, target) in zip(axes, series, strict=False):
         plot_forecast(result, region=location, target=target, ax=ax)
     folder.figure("forecast.png", figure, f"The forecast{some}")
 
-    latest = {
-        row["region"] or EVERYWHERE: row
-        for row in tracking.to_frame().groupby("region").tail(1).to_dict("records")
-    }  # pyright: ignore[reportCallIssue]
-    tracked = [location for location in dict(series) if location in latest]
+    regions = {region or EVERYWHERE: region for region in tracking.to_frame()["region"]}
+    tracked = [regions[location] for location in dict(series) if location in regions]
     figure, axes = style.panels(min(len(tracked), MOST_PANELS))
-    for ax, location in zip(axes, tracked, strict=False):
-        plot_tracking(tracking, region=latest[location]["region"], ax=ax)
+    for ax, region in zip(axes, tracked, strict=False):
+        plot_tracking(tracking, region=region, ax=ax)
     folder.figure("reproduction.png", figure, f"The reproduction number{some}")
-
-    ends: Any = result.to_frame().groupby(["location", "target"]).last()
-    reported: Any = result.reported.groupby(["location", "target"])["value"].last()
-    findings = []
-    for location, target in series:
-        place, end = "" if location == EVERYWHERE else f"{location}: ", ends.loc[location, target]
-        median, lower, upper, last = (
-            f"{each:,.0f}" if each >= 100 else f"{each:.3g}"
-            for each in (end["median"], end["lower_95"], end["upper_95"], reported[location, target])
-        )
-        findings.append(
-            f"{place}{target} was last {last}, and is forecast at {median} in {end['horizon']} days "
-            f"(95% interval {lower} to {upper})."
-        )
-        if row := latest.pop(location, None):
-            now, low, high = (row[f"reproduction_number{each}"] for each in ("", "_lower", "_upper"))
-            trend = (
-                "is growing" if low > 1 else "is shrinking" if high < 1 else "could be growing or shrinking"
-            )
-            findings.append(
-                f"{place}The reproduction number is {now:.2f} (95% band {low:.2f} to {high:.2f}): the "
-                f"outbreak {trend}."
-            )
-    return findings

@@ -53,8 +53,7 @@ def command(
         citation, values = PAPERS[name].CITATION, record.to_frame()
         print_table(values.drop(columns="reason"), title=citation, rows=12)
         findings.append(
-            f"{citation}: ours agree with {values['agrees'].sum()} of {len(values)} printed values, to the "
-            f"digits printed. {name}-values.csv gives the reason for each difference."
+            f"{citation}: {record.agreement()} {name}-values.csv gives the reason for each difference."
         )
         cautions += [f"{citation}: {each}" for each in record.cautions]
         for file, table in {"values.csv": values, **record.tables}.items():

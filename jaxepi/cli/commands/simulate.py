@@ -9,9 +9,11 @@ import typer
 from ...core.errors import InputError, JaxepiWarning, SolveError, require_names
 from ..modelling import Modelling, assignments, number, numbers
 from ..output import Destination, Folder, print_table
+from ..starting import Starting
 
 if TYPE_CHECKING:
     from ...core.model import Model
+    from ...core.outbreak import Outbreak
     from ...core.results.trajectory import Trajectory
     from ...dynamics.spatial.grid import Grid
 
@@ -36,8 +38,9 @@ _MOST_ROWS = 1_000_000
 class _Run:
     """What every kind of run needs, and what it has to say."""
 
-    model: "Model"
-    initial: dict[str, Any]
+    model: "Model | Outbreak"
+    initial: Any
+    infected: tuple[str, ...]
     times: Any
     options: dict[str, Any]
     folder: Folder
@@ -47,6 +50,7 @@ class _Run:
 
 def command(
     modelling: Modelling,
+    starting: Starting,
     destination: Destination,
     days: Annotated[float, typer.Option(help="How many days to simulate.")] = 150,
     every: Annotated[float, typer.Option(metavar="DAYS", help="How often to report.")] = 1,
@@ -111,11 +115,17 @@ def command(
         {"paths": paths, "order": order, "grid": grid},
         given | {"length": length, "diffusivity": diffusivity or None, "spot": spot},
     )
-    model = modelling.build()
+    if starting.fit or starting.dated:
+        source, initial = starting.outbreak(modelling).outbreak, None
+        model = source.model
+    else:  # In space the start may have a value for each cell, which an outbreak cannot hold.
+        model = source = modelling.build()
+        initial = modelling.start(model)
     options = {"step": step, "max_steps": max_steps, "method": method, "tolerance": tolerance}
     run = _Run(
-        model,
-        modelling.start(model),
+        source,
+        initial,
+        tuple(model.infected),
         _times(days, every),
         {name: value for name, value in options.items() if value is not None},
         destination.open("simulate", _FILES),
@@ -127,13 +137,15 @@ def command(
     elif order is not None:
         from ...dynamics.fractional.simulate_fractional import simulate_fractional
 
-        _course(run, simulate_fractional(model, run.initial, run.times, order=order, **run.options))
+        _course(run, simulate_fractional(source, run.initial, run.times, order=order, **run.options))
     else:
         from ...dynamics.simulate import simulate
 
-        _course(run, simulate(model, run.initial, run.times, solver=_solver(solver), **run.options))
+        _course(run, simulate(source, run.initial, run.times, solver=_solver(solver), **run.options))
 
     how = {None: "as an ODE", "paths": "as a Markov chain", "order": f"in order {order}", "grid": "in space"}
+    if kind is None and (own := getattr(source, "order", None)) is not None:
+        how[None] = f"in order {own:g}"
     title = f"{type(model).__name__} {how[kind]} for {days:g} days"
     print(title, *run.findings, *(f"Caution: {each}" for each in run.cautions), sep="\n")
     print_table(run.folder.tables["summary.csv"], title="The mean of the paths" if paths else "Compartments")
@@ -158,7 +170,7 @@ def _times(days: float, every: float) -> Any:
     import numpy as np
 
     from ...core.arrays import require_positive
-    from ...dynamics.limits import step_counts
+    from ...dynamics.time_grid import step_counts
 
     count = step_counts(require_positive(days, "--days"), require_positive(every, "--every"))
     if count > _MOST_TIMES:
@@ -178,41 +190,19 @@ def _solver(name: str | None) -> Any:
     return (getattr(solvers, known[name.lower()], None) or getattr(diffrax, known[name.lower()]))()
 
 
-def _course(run: _Run, trajectory: "Trajectory", *, plot: bool = True) -> None:
-    """Write a trajectory with its summary and plots, and say what it shows."""
-    import numpy as np
-    import pandas as pd
-
-    from ...core.equations import infection_flows, structure
+def _course(run: _Run, trajectory: "Trajectory", whole: Any = None) -> None:
+    """Write a trajectory with its summary and plots. `whole` is the result that it sums up, if any."""
     from ...report import style
     from ...report.simulation.groups import plot_groups
     from ...report.simulation.trajectories import plot_trajectory
 
-    def total(name: str) -> pd.Series:
-        return pd.Series(np.asarray(trajectory[name]).reshape(len(run.times), -1).sum(1), run.times)
-
-    totals = {name: total(name) for name in trajectory.states}
-    rows = [(name, v.iloc[0], v.max(), v.idxmax(), v.iloc[-1]) for name, v in totals.items()]
-    summary = pd.DataFrame(rows, columns=["compartment", "start", "peak", "peak_day", "end"])
-    complete = bool(trajectory.ok)
-    if not complete:  # The peak may lie in the part that is missing.
-        summary[["peak", "peak_day"]] = np.nan
-    run.folder.table("summary.csv", summary)
+    run.folder.table("summary.csv", trajectory.summary())
     run.folder.table("trajectory.csv", trajectory.to_frame(flows=True))
-
-    infected, mean = run.model.infected, "" if plot else " on average"
-    if infected and complete:
-        ill: Any = sum(totals[name] for name in infected)
-        run.findings.append(
-            f"The {'' if plot else 'mean '}number infected ({' + '.join(infected)}) is highest on day "
-            f"{ill.idxmax():g}, at {_people(ill.max())}."
-        )
-        if trajectory.flows:
-            start = {name: value[0] for name, value in trajectory.states.items()}
-            new = sum(
-                total(name).iloc[-1] for name in infection_flows(run.model, structure(run.model, start))
-            )
-            run.findings.append(f"There are {_people(new)} new infections{mean} by day {run.times[-1]:g}.")
+    whole = trajectory if whole is None else whole
+    run.findings += whole.findings()
+    run.cautions += whole.cautions()
+    plot = not hasattr(whole, "quantile")  # Paths are drawn with their spread instead.
+    mean = "" if plot else " on average"
     if plot:
         figure, (ax,) = style.panels()
         plot_trajectory(trajectory, ax=ax)
@@ -225,12 +215,6 @@ def _course(run: _Run, trajectory: "Trajectory", *, plot: bool = True) -> None:
         run.folder.figure("groups.png", figure, f"The compartments by group{mean}")
 
 
-def _people(count: float) -> str:
-    from ...core.text import cell_text
-
-    return cell_text(float(count))
-
-
 def _long_table(run: _Run, name: str, rows: int, result: Any) -> None:
     if rows <= _MOST_ROWS:
         run.folder.table(name, result.to_frame())
@@ -241,7 +225,6 @@ def _long_table(run: _Run, name: str, rows: int, result: Any) -> None:
 
 
 def _chain(run: _Run, count: int, seed: int) -> None:
-    import jax
     import numpy as np
     import pandas as pd
 
@@ -251,37 +234,32 @@ def _chain(run: _Run, count: int, seed: int) -> None:
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JaxepiWarning)
-        paths = simulate_stochastic(
-            run.model, run.initial, run.times, key=jax.random.key(seed), paths=count, **run.options
-        )
+        paths = simulate_stochastic(run.model, run.initial, run.times, seed=seed, paths=count, **run.options)
     ours = [each for each in caught if issubclass(each.category, JaxepiWarning)]
     run.cautions += [str(each.message).replace("max_steps", "--max-steps") for each in ours]
     if not np.any(paths.ok):
         raise SolveError(" ".join(run.cautions))
 
-    _course(run, paths.mean(), plot=False)
+    _course(run, paths.mean(), paths)
     run.folder.table("quantiles.csv", paths.to_frame(quantiles=[0.025, 0.25, 0.5, 0.75, 0.975]))
     _long_table(run, "paths.csv", count * len(run.times), paths)
     figure, panels = style.panels(len(paths.states), columns=2 if len(paths.states) == 4 else 3)
     for name, ax in zip(paths.states, panels, strict=True):
         plot_paths(paths, [name], samples=5, ax=ax)
     run.folder.figure("trajectory.png", figure, "The compartments, with five single paths")
-    if run.model.infected:
+    if run.infected:
         chance = np.asarray(paths.extinction())
         run.folder.table("extinction.csv", pd.DataFrame({"time": run.times, "extinction": chance}))
         figure, (ax,) = style.panels()
         plot_extinction(paths, ax=ax)
         run.folder.figure("extinction.png", figure, "The chance that nobody is infected")
-        if np.all(paths.ok):
-            run.findings.append(
-                f"Nobody is infected on day {run.times[-1]:g} in {chance[-1]:.1%} of the {count:,} paths."
-            )
 
 
 def _space(run: _Run, cells: str, length: str | None, texts: list[str] | None, spot: str | None) -> None:
     import math
 
-    from ...dynamics.spatial.simulate_spatial import Grid, simulate_spatial
+    from ...dynamics.spatial.grid import Grid
+    from ...dynamics.spatial.simulate_spatial import simulate_spatial
     from ...report import style
     from ...report.simulation.spatial import plot_map, plot_space_time, plot_surface
 
@@ -299,18 +277,10 @@ def _space(run: _Run, cells: str, length: str | None, texts: list[str] | None, s
         run.model, initial, run.times, grid=grid, diffusivity=diffusivity, **run.options
     )
 
-    _course(run, result.total())
-    run.findings.append(
-        f"People are the densities integrated over the grid. The step is {result.step:.3g} days."
-    )
-    first = (0,) * len(grid.shape)
-    if all((value[-1] == value[-1][first]).all() for value in result.states.values()):
-        run.cautions.append(
-            "Every cell is alike, so diffusion does nothing. Add --spot to start in one place."
-        )
+    _course(run, result.total(), result)
     _long_table(run, "densities.csv", len(run.times) * math.prod(grid.shape), result)
 
-    names, main = list(result.states), (run.model.infected or run.model.compartments)[-1]
+    names, main = list(result.states), (run.infected or list(result.states))[-1]
     main = "I" if "I" in names else main
     if len(grid.shape) == 1:
         figure, panels = style.panels(len(names), columns=2 if len(names) == 4 else 3)
@@ -333,7 +303,8 @@ def _around(run: _Run, grid: "Grid", point: float | list[float]) -> dict[str, An
     import numpy as np
 
     bell = grid.spot(point)
-    seeds = {name: np.asarray(run.initial[name]) for name in run.model.infected if name in run.initial}
+    initial = dict(getattr(run.model, "state", {})) if run.initial is None else run.initial
+    seeds = {name: np.asarray(initial[name]) for name in run.infected if name in initial}
     if not seeds or any(value.shape[: bell.ndim] == bell.shape for value in seeds.values()):
         raise InputError("--spot needs a uniform start for the infected, such as --initial I=3.")
-    return run.initial | {name: np.multiply.outer(bell, value) for name, value in seeds.items()}
+    return initial | {name: np.multiply.outer(bell, value) for name, value in seeds.items()}

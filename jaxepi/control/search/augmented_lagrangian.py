@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..limits import Prices, constraint_count
-from ..problem import Problem
+from ..limits import Multipliers, constraint_count
+from ..problem import ControlProblem
 from .rounds import Method, Round, Rounds, usage
 
 _MOST_ROUNDS = 40
 
 
-class Outcome(NamedTuple):
+class Searched(NamedTuple):
     """The last round, what became of the search, the objective after every step, and the steps to a piece."""
 
     last: Round
@@ -21,17 +21,17 @@ class Outcome(NamedTuple):
     substeps: int
 
 
-def search(problem: Problem, guess: np.ndarray, method: Method) -> Outcome:
+def search(problem: ControlProblem, guess: np.ndarray, method: Method) -> Searched:
     """Solve a problem from `guess`."""
     rounds = Rounds(problem, method)
     last, status = rounds.run(guess, None) if problem.limits is None else _within_limits(rounds, guess)
-    return Outcome(last, status, np.concatenate(rounds.history), rounds.substeps)
+    return Searched(last, status, np.concatenate(rounds.history), rounds.substeps)
 
 
 def _within_limits(rounds: Rounds, guess: np.ndarray) -> tuple[Round, str]:
     """Start from the best plan without limits, which is the answer if it keeps them."""
     problem, slack = rounds.problem, rounds.method.slack
-    free, status = rounds.run(guess, Prices(np.zeros(constraint_count(problem)), np.zeros(())))
+    free, status = rounds.run(guess, Multipliers(np.zeros(constraint_count(problem)), np.zeros(())))
 
     def worst(found: Round) -> float:
         return max(float(np.max(share)) for share in usage(problem, found)) - 1
@@ -52,15 +52,18 @@ def _within_limits(rounds: Rounds, guess: np.ndarray) -> tuple[Round, str]:
 
 
 def _multipliers(rounds: Rounds, guess: np.ndarray, over: np.ndarray, scale: float) -> tuple[Round, str]:
-    """Raise the price of each broken constraint, and the penalty when prices alone are too slow."""
+    """Raise the multiplier of each broken constraint, and the penalty's weight when that alone is too slow.
+
+    This is the method of multipliers (Nocedal and Wright, 2006, framework 17.3).
+    """
     slack = rounds.method.slack
     weight = scale / max(1.0, float(np.sum(np.maximum(over, 0) ** 2)))
     multipliers, before, stalls, left = np.zeros(len(over)), math.inf, 0, _MOST_ROUNDS
     while True:
-        found, status = rounds.run(guess, Prices(multipliers, np.asarray(weight)))
+        found, status = rounds.run(guess, Multipliers(multipliers, np.asarray(weight)))
         if status in ("inaccurate", "failed"):
             return found, status
-        # This is 0 when each constraint either binds exactly or has no price.
+        # This is 0 when each constraint either binds exactly or has no multiplier.
         off = np.maximum(found.excess, -multipliers / weight)
         distance, guess = float(np.abs(off).max()), found.controls
         multipliers = multipliers + weight * off

@@ -8,37 +8,37 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.state import State
+from ...dynamics.rollout import after_events
 from ...dynamics.solvers import Fehlberg
-from ..problem import Problem, packed, unpacked
+from ..problem import ControlProblem
 
 _MOST_TRIES = 4096
 
 
 def follow(
-    problem: Problem, controls: Float[Array, "intervals entries"]
+    problem: ControlProblem, controls: Float[Array, "intervals entries"]
 ) -> tuple[Float[Array, "times *sets columns"], Float[Array, "*sets parts"]]:
     """The compartments and cumulative flows at each time, side by side, and the parts of the cost.
 
-    All is NaN from where the solve fails. Diffrax's solver is stepped here, as in `advance`, because
+    All is NaN from where the solve fails. Diffrax's solver is stepped here, as in `rollout`, because
     `diffeqsolve` calls back to the host, and alone would take longer than the whole optimisation.
     """
     layout, grid = problem.layout, problem.grid
-    leading = 1 if layout.sets else 0
     tolerance = max(1e-7, 100 * float(jnp.finfo(controls.dtype).eps))
-    x = packed(list(problem.initial.values()), leading)
+    x = jnp.asarray(layout.compartments.pack(problem.initial, layout.members))
 
     def state(x: Array) -> State:
-        return State(unpacked(layout.compartments, x))
+        return State(layout.compartments.unpack(x))
 
-    def field(t: Any, y: Any, row: Any) -> tuple[Array, Array, Array]:
-        change, flows, parts = slopes(t, state(y[0]), row)
-        return packed([*change.values()], leading), packed([*flows.values()], leading), packed(parts, leading)
+    def side_by_side(change: State, flows: State, parts: list[Array]) -> tuple[Array, Array, Array]:
+        vectors = layout.compartments.pack(change, layout.members), layout.flows.pack(flows, layout.members)
+        return *vectors, jnp.stack(parts, axis=-1)
 
     # As in `simulate`, the absolute tolerance follows the smallest seed.
     smallest = jnp.min(jnp.where(x > 0, x, jnp.inf))
     floor = 1e-2 * jnp.where(jnp.isfinite(smallest), smallest, 1)
-    slopes = jax.jit(problem.slopes)
-    term = diffrax.ODETerm(field)
+    equations = problem.equations(jax.jit(problem.rates_of_change), side_by_side, lambda y: state(y[0]))
+    term = diffrax.ODETerm(equations.field)
 
     def cross(carry: Any, piece: Any) -> Any:
         start, end, row = piece
@@ -59,15 +59,18 @@ def follow(
             return jnp.where(good, stop, t), y, h, tries + 1
 
         y, h, alive = carry
+        y = after_events(equations, start, end - start, y, row)
         t, y, h, _ = jax.lax.while_loop(
             lambda carry: alive & (carry[0] < end) & (carry[3] < _MOST_TRIES), attempt, (start, y, h, 0)
         )
         y = jax.tree.map(lambda each: jnp.where(t >= end, each, jnp.nan), y)
         return (y, h, t >= end), jnp.concatenate(y[:2], axis=-1)
 
-    _, flows, parts = jax.eval_shape(field, grid.times[0], (x,), controls[0])
+    _, flows, parts = jax.eval_shape(equations.field, grid.times[0], (x,), controls[0])
     first = (x, jnp.zeros(flows.shape), jnp.zeros(parts.shape))
     pieces = (grid.times[:-1], grid.times[1:], controls[grid.owner])
     (last, *_), course = jax.lax.scan(cross, (first, grid.times[1], jnp.array(True)), pieces)
     course = jnp.concatenate([jnp.concatenate(first[:2], axis=-1)[None], course])
-    return course, packed([last[2], *problem.final_parts(state(last[0]))], leading)
+    return course, jnp.concatenate(
+        [last[2], *(part[..., None] for part in problem.final_parts(state(last[0])))], -1
+    )

@@ -1,6 +1,7 @@
 """One round: a search and its check in one compiled kernel, repeated until the two agree."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,11 +13,13 @@ from jaxtyping import Array, Float
 
 from ...backend.compiling import compiled, single_kernel
 from ...core.errors import InputError, SolveError
+from ...dynamics.pullback import MOST_SUBSTEPS
 from ...optimize.loop import CONVERGED, FAILED
+from ..limits import Multipliers, amounts, limits_of
+from ..problem import ControlProblem
 from .check import follow
-from .gradient import MOST_SUBSTEPS, descend, effort
-from ..limits import Prices, amounts, limits_of
-from ..problem import Problem, packed, unpacked
+from .fractional import MOST_FRACTIONAL_SUBSTEPS, Resolution, fractional_course
+from .gradient import descend, effort
 from .sweep import sweep
 
 # How far the optimizer's cost may be from the check's. The plan's own error is of the order of its square.
@@ -41,13 +44,13 @@ class Method:
 class Summary(NamedTuple):
     """A round's numbers.
 
-    `gap` is what the best move within the bounds would save to first order, and `promise` is the same
+    `gap` is what the best move within the bounds would save to first order, and `predicted_reduction` is the same
     allowing for the cost's own curvature. `effort` is the scale of the cost of using every control in full.
     """
 
     cost: Any
     gap: Any
-    promise: Any
+    predicted_reduction: Any
     effort: Any
     steps: Any
     status: Any
@@ -77,72 +80,97 @@ class Round(NamedTuple):
 
 
 def solve_round(
-    problem: Problem,
+    problem: ControlProblem,
     guess: Float[Array, "intervals entries"],
     settings: Float[Array, " 4"],
-    prices: Prices | None,
-    static: tuple[Any, int, int],
+    multipliers: Multipliers | None,
+    static: tuple[Any, Any, int],
 ) -> Round:
     """The pure kernel.
 
     `settings` holds the substeps, the relaxation, the tolerance and the most steps, which can change without
-    compiling. `static` holds the optimizer, the sweep's substeps and the length of the history.
+    compiling. `static` holds the optimizer, the sweep's substeps or a fractional `Resolution`, and the length of
+    the history.
     """
-    (substeps, relaxation, tolerance, max_steps), (optimizer, sweep_substeps, length) = settings, static
-    history = jnp.zeros(length)
-    slopes = jax.jit(problem.slopes)  # Traced once, for the many stages that call it.
+    (substeps, relaxation, tolerance, max_steps), (optimizer, fixed_steps, length) = settings, static
+    rates_of_change = jax.jit(problem.rates_of_change)  # Traced once, for the many stages that call it.
     if optimizer is None:
-        found = sweep(problem, slopes, guess, sweep_substeps, relaxation, tolerance, max_steps, history)
+        found = sweep(problem, rates_of_change, guess, fixed_steps, relaxation, tolerance, max_steps, length)
     else:
-        substeps = substeps.astype(jnp.int32)
-        found = descend(problem, slopes, guess, substeps, prices, optimizer, tolerance, max_steps, history)
+        substeps = substeps.astype(jnp.int32) if problem.order is None else fixed_steps
+        found = descend(
+            problem, rates_of_change, guess, substeps, multipliers, optimizer, tolerance, max_steps, length
+        )
     (lower, upper, in_use), grid = problem.box, problem.grid
+    check = (
+        follow
+        if problem.order is None
+        else functools.partial(fractional_course, resolution=fixed_steps.finer())
+    )
     courses, parts = jax.lax.map(
-        lambda in_use: follow(problem._replace(box=jnp.stack([lower, upper, in_use])), found.controls),
+        lambda in_use: check(problem._replace(box=jnp.stack([lower, upper, in_use])), found.controls),
         jnp.stack([in_use, 0 * in_use]),
     )
     room = jnp.abs(found.controls - jnp.where(found.gradient > 0, lower, upper))
-    slope, bend = jnp.where(room > 0, jnp.abs(found.gradient), 0), effort(problem, slopes)
-    curvature = grid.by_interval(jnp.diff(grid.times))[:, None] * bend / (upper - lower) ** 2
+    slope, effort_curvature = (
+        jnp.where(room > 0, jnp.abs(found.gradient), 0),
+        effort(problem, rates_of_change),
+    )
+    curvature = grid.by_interval(jnp.diff(grid.times))[:, None] * effort_curvature / (upper - lower) ** 2
     move = jnp.where(curvature > 0, jnp.minimum(slope / curvature, room), room)
-    gap, promise, full = jnp.sum(slope * room), jnp.sum(slope * move), grid.times[-1] * jnp.sum(bend)
-    numbers = jnp.array(Summary(found.cost, gap, promise, full, found.steps, found.status))
-    costates = packed(list(found.costates.values()), 2 if problem.layout.sets else 1)
+    gap, predicted_reduction, full = (
+        jnp.sum(slope * room),
+        jnp.sum(slope * move),
+        grid.times[-1] * jnp.sum(effort_curvature),
+    )
+    numbers = jnp.array(Summary(found.cost, gap, predicted_reduction, full, found.steps, found.status))
+    costates = problem.layout.compartments.pack(found.costates, grid.times.shape + problem.layout.members)
     return Round(found.controls, costates, courses, parts, found.history, found.excess, numbers)
 
 
-_solve_round: Any = compiled(single_kernel(solve_round))
+compiled_round: Any = compiled(single_kernel(solve_round))
+# Reverse mode through the memory sum scatters, which a single kernel cannot.
+_fractional_round: Any = compiled(solve_round)
 
 
-def usage(problem: Problem, found: Round) -> list[np.ndarray]:
+def usage(problem: ControlProblem, found: Round) -> list[np.ndarray]:
     """What each cap and then each budget measures on the checked course, as a share of its limit."""
     layout, grid = problem.layout, problem.grid
-    course = unpacked(layout.compartments + layout.flows, found.courses[0])
-    states = {name: course.pop(name) for name, _ in layout.compartments}
+    states, flows = layout.course(found.courses[0])
     spans = np.bincount(grid.owner, np.diff(grid.times))
-    used = amounts(layout, states, course, found.controls * problem.box[2], spans)
+    used = amounts(layout, states, flows, found.controls * problem.box[2], spans)
     return [amount / limit for amount, limit in zip(used, limits_of(problem), strict=True)]
 
 
 class Rounds:
     """Runs the kernel, and shortens the solver's step whenever the check disagrees with the optimizer."""
 
-    def __init__(self, problem: Problem, method: Method) -> None:
+    def __init__(self, problem: ControlProblem, method: Method) -> None:
         self.problem, self.method = problem, method
         self.substeps, self.history = 1, []
 
-    def run(self, guess: np.ndarray, prices: Prices | None) -> tuple[Round, str]:
+    def run(self, guess: np.ndarray, multipliers: Multipliers | None) -> tuple[Round, str]:
         """One search from `guess`, repeated with shorter steps until it is accurate, and its status."""
-        method = self.method
+        method, fractional = self.method, self.problem.order is not None
+        most = MOST_FRACTIONAL_SUBSTEPS if fractional else MOST_SUBSTEPS
         while True:
             settings = np.array([self.substeps, method.relaxation, method.tolerance, method.max_steps])
-            static = (method.optimizer, 0 if method.optimizer else self.substeps, max(method.max_steps, 2000))
-            arrays = _solve_round(self.problem, guess, settings, prices, static)
+            fixed_steps = (
+                Resolution.of(self.problem, self.substeps)
+                if fractional
+                else 0
+                if method.optimizer
+                else self.substeps
+            )
+            static = (method.optimizer, fixed_steps, max(method.max_steps, 2000))
+            arrays = (_fractional_round if fractional else compiled_round)(
+                self.problem, guess, settings, multipliers, static
+            )
             found = Round._make(None if each is None else np.asarray(each) for each in arrays)
             summary, error = found.summary, self._error(found)
             if summary.status == FAILED and summary.steps == 1 and not self.history:
                 self._diagnose(found, error)
-            last = error <= AGREEMENT or self.substeps == MOST_SUBSTEPS
+            last = error <= AGREEMENT or self.substeps == most
             # A plan made with far too long a step is no guide to the next.
             if last or error < 0.01:
                 guess = found.controls
@@ -150,7 +178,7 @@ class Rounds:
             if last:
                 return found, self._status(found) if error <= AGREEMENT else "inaccurate"
             # Halving the step cuts RK4's error sixteen times.
-            self.substeps = min((2 if error < 8 * AGREEMENT else 4) * self.substeps, MOST_SUBSTEPS)
+            self.substeps = min((2 if error < 8 * AGREEMENT else 4) * self.substeps, most)
 
     def _status(self, found: Round) -> str:
         summary = found.summary
@@ -158,7 +186,7 @@ class Rounds:
             return "failed" if summary.status == FAILED else "max_steps"
         # An optimizer can come to rest far from any minimum: on a kink, or with too small a step.
         allowed = max(0.05, 10 * math.sqrt(self.method.tolerance)) * found.magnitude
-        return "stalled" if self.method.optimizer and summary.promise > allowed else "converged"
+        return "stalled" if self.method.optimizer and summary.predicted_reduction > allowed else "converged"
 
     def _error(self, found: Round) -> float:
         """How far the optimizer and the check differ on the cost and the constraints. It may be NaN."""
@@ -168,11 +196,11 @@ class Rounds:
         if found.excess is None:
             return error
         # The optimizer has no constraint at the first time, which no control can change.
-        shares, caps = usage(problem, found), len(problem.layout.caps)
+        shares, caps = usage(problem, found), len(problem.layout.caps.blocks)
         later = [each[1:] if len(each) > 1 else each for each in shares[:caps]] + shares[caps:]
         checked = np.concatenate([np.ravel(each) for each in later])
-        drift = np.max(np.abs(checked - 1 - found.excess) / np.maximum(checked, 1))
-        return float(np.maximum(error, 2 * drift))
+        mismatch = np.max(np.abs(checked - 1 - found.excess) / np.maximum(checked, 1))
+        return float(np.maximum(error, 2 * mismatch))
 
     def _diagnose(self, found: Round, error: float) -> None:
         """Raise if the first evaluation failed for a reason that no shorter step can mend."""

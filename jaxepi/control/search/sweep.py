@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...core.state import State
-from ...dynamics.solvers import advance
+from ...dynamics.rollout import Equations, rollout, step
+from ...dynamics.solvers import inset
 from ...optimize.loop import CONVERGED, FAILED, MAX_STEPS, RUNNING
-from ..problem import Found, Problem, Slopes, mean_cost
+from ..problem import ControlProblem, Found, RatesOfChange, mean_cost
 
 _NEWTON_STEPS = 40
 _REMEMBERED = 8
@@ -31,21 +33,23 @@ class _Sweep(NamedTuple):
     costates: State
 
 
-def hamiltonian(slopes: Slopes, t: Any, x: State, costate: State, row: Array) -> Float[Array, ""]:
+def hamiltonian(
+    rates_of_change: RatesOfChange, t: Any, x: State, costate: State, row: Array
+) -> Float[Array, ""]:
     """The running cost plus the costates times the rates of change."""
-    change, _, parts = slopes(t, x, row)
+    change, _, parts = rates_of_change(t, x, row)
     return sum((jnp.sum(costate[name] * change[name]) for name in x), mean_cost(parts))
 
 
 def sweep(
-    problem: Problem,
-    slopes: Slopes,
+    problem: ControlProblem,
+    rates_of_change: RatesOfChange,
     guess: Float[Array, "intervals entries"],
     substeps: int,
     relaxation: Float[Array, ""],
     tolerance: Float[Array, ""],
     max_steps: Array,
-    history: Float[Array, " length"],
+    length: int,
 ) -> Found:
     """Sweep until the minimisers promise less than `tolerance` of the cost. A `relaxation` of 0 adapts."""
     adaptive = relaxation == 0
@@ -53,7 +57,7 @@ def sweep(
     def iterate(carry: Any) -> Any:
         kept, share, recent, history, steps, _ = carry
         move = share * (kept.target - kept.controls)
-        new = _sweep(problem, slopes, jnp.clip(kept.controls + move, *problem.box[:2]), substeps)
+        new = _sweep(problem, rates_of_change, jnp.clip(kept.controls + move, *problem.box[:2]), substeps)
         finite = jnp.isfinite(new.cost + new.gap)
         # The adaptive rule is Aitken's, from how the correction changed along the last move. Its long strides
         # may raise the cost for a while, so a sweep is refused only if it is worse than all the recent ones.
@@ -83,7 +87,7 @@ def sweep(
         unswept,
         zero,
         jnp.full(_REMEMBERED, jnp.inf),
-        history,
+        jnp.zeros(length),
         none,
         none + RUNNING,
     )
@@ -93,53 +97,57 @@ def sweep(
     return Found(kept.controls, kept.cost, kept.gradient, kept.costates, history, steps, status)
 
 
-def _sweep(problem: Problem, slopes: Slopes, controls: Array, substeps: int) -> _Sweep:
+def _sweep(problem: ControlProblem, rates_of_change: RatesOfChange, controls: Array, substeps: int) -> _Sweep:
     grid = problem.grid
     spans = jnp.diff(grid.times) / substeps
     t = (grid.times[:-1, None] + spans[:, None] * jnp.arange(substeps)).ravel()
     h, owner = jnp.repeat(spans, substeps), jnp.repeat(grid.owner, substeps)
     rows = controls[owner]
-    # A step's ends are read from just inside it, so that a schedule's jump does not leak in.
-    inset = float(jnp.finfo(h.dtype).eps) ** 0.6
-    times = (t + inset * h, t + h / 2, t + (1 - inset) * h)
-
-    def forwards(y: Any, step: Any) -> Any:
-        def field(t: Any, y: Any) -> Any:
-            change, _, parts = slopes(t, y[0], step[2])
-            return change, mean_cost(parts)
-
-        after = advance(field, step[0], y, step[1])
-        return after, (y[0], after[0])
-
-    (last, running), (starts, ends) = jax.lax.scan(forwards, (problem.initial, jnp.zeros(())), (t, h, rows))
+    times = (t + inset() * h, t + h / 2, t + (1 - inset()) * h)
+    equations = problem.equations(
+        rates_of_change, lambda change, _, parts: (change, mean_cost(parts)), lambda y: y[0]
+    )
+    course, spent = rollout(
+        equations, (problem.initial, jnp.zeros(())), jnp.append(t, grid.times[-1]), args=rows
+    )
+    starts, ends, last = (
+        jax.tree.map(lambda each, part=part: each[part], course) for part in (np.s_[:-1], np.s_[1:], -1)
+    )
     closing, final = jax.value_and_grad(lambda x: mean_cost(problem.final_parts(x)))(last)
-    field = jax.vmap(lambda t, x, row: slopes(t, x, row)[0])
+    field = jax.vmap(lambda t, x, row: rates_of_change(t, x, row)[0])
     halfway = _halfway(starts, ends, field(times[0], starts, rows), field(times[2], ends, rows), h)
     states = (starts, halfway, ends)
 
     @jax.jit
-    def drift(t: Array, x: State, costate: State, row: Array) -> State:
-        return jax.grad(lambda x: -hamiltonian(slopes, t, x, costate, row))(x)
+    def costate_rate(t: Array, x: State, costate: State, row: Array) -> State:
+        return jax.grad(lambda x: -hamiltonian(rates_of_change, t, x, costate, row))(x)
 
-    def backwards(costate: State, step: Any) -> Any:
-        times, states, h, row = step
-        # RK4 visits the end, the middle twice and the start, and the state is known at just those times.
-        stages = [drift(times[2], states[2], costate, row)]
-        for place, share in ((1, 0.5), (1, 0.5), (0, 1.0)):
-            moved = jax.tree.map(lambda p, k, share=share: p - share * h * k, costate, stages[-1])
-            stages.append(drift(times[place], states[place], moved, row))
-        before = jax.tree.map(lambda p, a, b, c, d: p - h / 6 * (a + 2 * (b + c) + d), costate, *stages)
+    def costate_field(share: Array, costate: State, given: Any) -> State:
+        """In the share of a step that has been gone back. RK4 reads it at the end, the middle and the start."""
+        times, states, h, row = given
+        t, x = jax.tree.map(
+            lambda start, middle, end: jnp.where(share < 0.25, end, jnp.where(share < 0.75, middle, start)),
+            *zip(times, states, strict=True),
+        )
+        return jax.tree.map(lambda rate: -h * rate, costate_rate(t, x, costate, row))
+
+    def backwards(costate: State, given: Any) -> Any:
+        before = step(Equations(costate_field), 0.0, 1.0, costate, given)
         return before, (before, costate)
 
     _, (early, late) = jax.lax.scan(backwards, final, (times, states, h, rows), reverse=True)
-    drifts = jax.vmap(drift)
+    costate_rates = jax.vmap(costate_rate)
     between = _halfway(
-        early, late, drifts(times[0], starts, early, rows), drifts(times[2], ends, late, rows), h
+        early,
+        late,
+        costate_rates(times[0], starts, early, rows),
+        costate_rates(times[2], ends, late, rows),
+        h,
     )
     points = tuple(zip(times, states, (early, between, late), strict=True))
 
     def simpson(row: Array, h: Array, points: Any) -> Array:
-        start, middle, end = (hamiltonian(slopes, t, x, costate, row) for t, x, costate in points)
+        start, middle, end = (hamiltonian(rates_of_change, t, x, costate, row) for t, x, costate in points)
         return h / 6 * (start + 4 * middle + end)
 
     def local(row: Array, h: Array, points: Any) -> tuple[Array, Array, Array]:
@@ -152,7 +160,7 @@ def _sweep(problem: Problem, slopes: Slopes, controls: Array, substeps: int) -> 
 
     target, gap, gradient = _minimisers(integrals, controls, problem.box)
     costates = jax.tree.map(lambda early, end: jnp.concatenate([early[::substeps], end[None]]), early, final)
-    return _Sweep(controls, running + closing, target, gap, gradient, costates)
+    return _Sweep(controls, spent[-1] + closing, target, gap, gradient, costates)
 
 
 def _halfway(starts: State, ends: State, opening: State, closing: State, h: Array) -> State:
@@ -174,23 +182,25 @@ def _minimisers(integrals: Callable[[Array], Any], controls: Array, box: Array) 
     lower, upper, in_use = box
 
     def newton(carry: Any) -> Any:
-        point, held, length, step, opening, count, _ = carry
-        found = integrals(point + step)
+        point, held, length, move, opening, count, _ = carry
+        found = integrals(point + move)
         better = (found[0] <= held[0]) | (count == 0)
         opening = jax.tree.map(lambda new, old: jnp.where(count == 0, new, old), found[:2], opening)
-        point = jnp.where(better[:, None], point + step, point)
+        point = jnp.where(better[:, None], point + move, point)
         value = jnp.where(better, found[0], held[0])
-        gradient, bend = (jnp.where(better[:, None], found[i], held[i]) for i in (1, 2))
+        gradient, curvature = (jnp.where(better[:, None], found[i], held[i]) for i in (1, 2))
         length = jnp.where(better, jnp.minimum(2 * length, 1), length / 4)
         # Without upward curvature the minimum is on the bound that lies downhill.
         full = jnp.where(
-            (bend > 0) & jnp.isfinite(bend), -gradient / bend, -jnp.sign(gradient) * (upper - lower)
+            (curvature > 0) & jnp.isfinite(curvature),
+            -gradient / curvature,
+            -jnp.sign(gradient) * (upper - lower),
         )
-        step = length[:, None] * in_use * (jnp.clip(point + full, lower, upper) - point)
+        move = length[:, None] * in_use * (jnp.clip(point + full, lower, upper) - point)
         # Far from the fixed point a rough minimiser serves as well as an exact one.
-        left = -jnp.sum(step * gradient)
+        left = -jnp.sum(move * gradient)
         going = (left > 1e-6 * jnp.sum(opening[0] - value)) & (count < _NEWTON_STEPS)
-        return point, [value, gradient, bend], length, step, opening, count + 1, going
+        return point, [value, gradient, curvature], length, move, opening, count + 1, going
 
     flat, zeros = jnp.zeros(len(controls)), jnp.zeros_like(controls)
     count: Int[Array, ""] = jnp.zeros((), jnp.int32)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _RECORD = "__record__"
 _LIBRARIES = ("jaxepi", "jax", "jaxlib", "equinox", "diffrax", "optax", "numpy")
 

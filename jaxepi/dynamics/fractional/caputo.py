@@ -58,7 +58,10 @@ def solve_caputo(
 
 
 def _inset() -> float:
-    """How far inside a step the field is read, so that a schedule's jump at either end does not leak in."""
+    """How far inside a step the field is read, so that a schedule's jump at either end does not leak in.
+
+    Steps here are short beside the time elapsed, so this is wider than `solvers.inset`.
+    """
     return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.5
 
 

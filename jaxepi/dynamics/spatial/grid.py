@@ -6,16 +6,15 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ...core.arrays import as_floats, is_traced, require_count, require_positive
+from ...backend.devices import require_memory
+from ...core.arrays import as_floats, require_count, require_positive
 from ...core.errors import InputError
-from ...core.state import State
-from ...core.results.trajectory import Trajectory, group_label
-from ..limits import require_memory
+from ...core.results.encoding import storable
+from ...core.results.trajectory import Simulation, Trajectory
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 AXES = ("x", "y")
 
 
+@storable
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, init=False)
 class Grid:
@@ -80,46 +80,47 @@ class Grid:
         return functools.reduce(np.multiply.outer, bells)
 
 
-class SpatialTrajectory(eqx.Module):
+class SpatialTrajectory(Simulation):
     """A model's course in space. `result["I"]` is a density, in people for a unit of length or area.
 
     Attributes:
         times: The times, in days.
         states: The compartments, each of shape `(times, *grid.shape, *groups)`.
+        outputs: The model's outputs in each cell.
         grid: The grid.
         step: The longest step that was taken, in days. It is shorter than asked if that was unsafe.
         ok: Whether the solve succeeded. A failure raises `SolveError`, except under `jit`, `vmap` or
             `grad`, where this is false and the values are NaN.
     """
 
-    times: Float[Array, " times"]
-    states: State
     grid: Grid
     step: Float[Array, ""]
-    ok: Bool[Array, "..."]
-
-    def __getitem__(self, name: str) -> Float[Array, "times ..."]:
-        return self.states[name]
 
     def total(self) -> Trajectory:
         """The people in each compartment: its density integrated over the grid."""
         axes, cell = tuple(range(1, 1 + len(self.grid.shape))), math.prod(self.grid.spacing)
-        people = jax.tree.map(lambda density: cell * density.sum(axes), self.states)
-        return Trajectory(self.times, people, State({}, "flow"), self.ok)
+        return self._reduced(lambda density: cell * density.sum(axes), self.ok)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each time and cell, and a column for each compartment or group."""
-        import pandas as pd
+        return self._columns(
+            {"time": self.times, **dict(zip(AXES, self.grid.coordinates, strict=False))}, False
+        )
 
-        places = np.meshgrid(np.asarray(self.times), *self.grid.coordinates, indexing="ij")
-        columns = [(name, values.ravel()) for name, values in zip(("time", *AXES), places, strict=False)]
-        for name, values in self.states.items():
-            for group in np.ndindex(values.shape[len(places) :]):
-                columns.append((group_label(name, group), np.asarray(values)[..., *group].ravel()))
-        # Not a dict: a compartment may be called x or y too.
-        return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
+    def findings(self) -> list[str]:
+        """When the number infected peaks over the whole grid."""
+        method = f"People are the densities integrated over the grid. The step is {self.step:.3g} days."
+        return [*self.total().findings(), method]
+
+    def cautions(self) -> list[str]:
+        """Whether the start was so even that diffusion did nothing."""
+        first = (0,) * len(self.grid.shape)
+        if all((value[-1] == value[-1][first]).all() for value in self.states.values()):
+            return [
+                "Every cell is alike, so diffusion does nothing. Start in one place, with Grid.spot (--spot)."
+            ]
+        return []
 
     def __repr__(self) -> str:
-        span = "" if is_traced(self.times) else f" from {np.min(self.times):g} to {np.max(self.times):g}"
-        where = f"{' x '.join(map(str, self.grid.shape))} cells at {self.times.shape[-1]} times{span}"
-        return f"SpatialTrajectory({', '.join(self.states)} in {where})"
+        cells = " x ".join(map(str, self.grid.shape))
+        return f"SpatialTrajectory({', '.join(self.states)} in {cells} cells at {self._span()})"

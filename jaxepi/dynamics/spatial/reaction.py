@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...core.equations import vector_field
+from ...core.equations import FlowsAt, balance, flows_at, vector_field
 from ...core.model import Model
 from ...core.parameters import declared, with_values
 from ...core.state import State
+from ..rollout import Equations, after_events, cross, equations_of
 from .diffusion import diffuse, diffuse_implicitly
 from .grid import Grid
-from ..solvers import advance
 
 Exchange = Mapping[str, list[Array]]
 # From the time, the step's length and the state, to the next state and whether it can be trusted.
@@ -39,8 +39,22 @@ def in_each_cell(
     return functools.reduce(lambda mapped, _: jax.vmap(mapped), grid.shape, in_cell)(local, x)
 
 
+def reaction(model: Model, grid: Grid, local: tuple[Model, State], jumps: Any, cuts: int) -> Equations:
+    """The flows in every cell. `local` is the model and the state of any one cell."""
+
+    def field(t: Any, x: State, _: Any, flows: FlowsAt) -> State:
+        return in_each_cell(lambda model, t, x: balance(flows(model, t, x), x), model, grid, t, x)
+
+    return equations_of(field, *local)._replace(jumps=jumps, cuts=cuts)
+
+
 def strang_step(
-    model: Model, grid: Grid, exchange: Exchange, passes: Mapping[str, Any], reversible: bool
+    model: Model,
+    equations: Equations,
+    grid: Grid,
+    exchange: Exchange,
+    passes: Mapping[str, Any],
+    reversible: bool,
 ) -> Step:
     """Half a step of diffusion, a step of the flows by RK4, and another half of diffusion: second order."""
 
@@ -49,7 +63,8 @@ def strang_step(
         return State({**x, **moved})
 
     def step(t: Any, span: Any, x: State) -> tuple[State, Bool[Array, ""]]:
-        x = advance(functools.partial(in_each_cell, vector_field, model, grid), t, spread(x, span / 2), span)
+        x = spread(after_events(equations, t, span, x), span / 2)
+        x = cross(equations._replace(events=None), t, span, x)
         kept = in_each_cell(functools.partial(_kept, span), model, grid, t + span / 2, x)
         return spread(x, span / 2), _none_negative(kept)
 
@@ -61,11 +76,11 @@ def _kept(span: Any, model: Model, t: Any, x: State) -> State:
 
     While this is not negative, the step is well inside RK4's region of stability.
     """
-    flows = model.flows(t, x).values()
+    flows = flows_at(model, t, x).values()
     return State({name: x[name] - span * sum(f.rate for f in flows if f.source == name) for name in x})
 
 
-def implicit_step(model: Model, grid: Grid, exchange: Exchange) -> Step:
+def implicit_step(model: Model, equations: Equations, grid: Grid, exchange: Exchange) -> Step:
     """Backward Euler for each compartment with the others lagged, as in Ghani et al. (2024): first order.
 
     The part of a compartment's change that is proportional to itself joins the diagonal. While that stays
@@ -73,6 +88,7 @@ def implicit_step(model: Model, grid: Grid, exchange: Exchange) -> Step:
     """
 
     def step(t: Any, span: Any, x: State) -> tuple[State, Bool[Array, ""]]:
+        x = after_events(equations, t, span, x)
         slopes, growths = in_each_cell(_own_growth, model, grid, t + span / 2, x)
         new, safe = {}, jnp.array(True)
         for name, u in x.items():

@@ -11,27 +11,34 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ...core.arrays import as_floats, is_traced, require_count, require_positive
 from ...backend.compiling import compiled, single_kernel
-from ...core.equations import initial_state, vector_field
+from ...backend.devices import require_memory
+from ...core.arrays import as_floats, is_traced, require_count, require_positive
+from ...core.equations import initial_state, outputs_at, vector_field
 from ...core.errors import InputError, SolveError, require_names
 from ...core.model import Model, require_model
+from ...core.outbreak import Outbreak, as_outbreak, outbreak_of, require_ode
 from ...core.parameters import declared, schedules_of, with_values
+from ...core.results.trajectory import described
 from ...core.state import State
+from ...core.time.calendar import are_dates
+from ...core.time.jumps import jump_times
+from ...core.time.schedules import counting_from
 from ..closures import with_closures_as_leaves
+from ..simulation_request import SimulationRequest, initial_and_times
+from ..time_grid import cuts_needed, fixed_times, step_counts, subdivided, with_jumps
 from .diffusion import MOST_TRACED_PASSES, conductances, passes_needed
 from .grid import Grid, SpatialTrajectory
-from ..limits import fixed_times, require_memory, step_counts
-from .reaction import implicit_step, in_each_cell, run_steps, strang_step, varies
+from .reaction import implicit_step, in_each_cell, reaction, run_steps, strang_step, varies
 
 # An unsafe step is divided by each of these in turn before the solve is given up.
 _REDUCTIONS = (1, 2, 4, 16, 64)
 
 
 def simulate_spatial(
-    model: Model,
-    initial: Mapping[str, Any],
-    times: Any,
+    model: Model | Outbreak,
+    initial: Any = None,
+    times: Any = None,
     *,
     grid: Grid,
     diffusivity: Any,
@@ -45,9 +52,10 @@ def simulate_spatial(
     grid's shape. Any groups come after those axes.
 
     Args:
-        model: The model, whose flows act within each cell.
-        initial: The densities at `times[0]`. A compartment left out is 0.
-        times: The increasing times, in days, at which to report. They cannot be traced.
+        model: The model, whose flows act within each cell, or an `Outbreak`, whose state is every cell's.
+        initial: The densities at `times[0]`. A compartment left out is 0. With an outbreak, those that differ
+            from its state.
+        times: The increasing times, in days, or the dates, at which to report. They cannot be traced.
         grid: The line or rectangle, with zero flux at its boundary.
         diffusivity: In length squared a day, by compartment, such as `{"I": 0.01}`. A compartment left out
             stays where it is. One number serves for all.
@@ -57,17 +65,22 @@ def simulate_spatial(
             it positive. `"implicit"` is first order in time, at a cost that is the same for any diffusivity.
         max_steps: A request for more steps, or more passes of diffusion, than this is refused.
     """
-    require_model(model)
     if not isinstance(grid, Grid):
         raise InputError(f"grid must be a Grid such as Grid(shape=(64,), length=(1.0,)), not {grid!r}.")
     require_names("method", [method], ("strang", "implicit"), "simulate_spatial")
-    times, step = fixed_times(times), require_positive(step, "step")
+    request, initial = _request(model, initial, times, grid)
+    require_ode(request.outbreak, "Diffusion")
+    model, times = with_closures_as_leaves(request.outbreak.model), fixed_times(request.times)
+    step = require_positive(step, "step")
     max_steps = require_count(max_steps, "max_steps")
-    x, cell = _start(model, initial, grid, times)
-    diffusivity = _diffusivities(diffusivity, cell, grid)
+    x, local = _start(model, initial, grid, times)
+    diffusivity = _diffusivities(diffusivity, local[1], grid)
 
-    jumps = [np.asarray(each) for each in _jumps(model) if not is_traced(each)]
-    stops = np.unique(np.concatenate([times, *jumps]).clip(times[0], times[-1]))
+    # Steps end on the jumps that are known. Any that are traced cut the step in which they fall.
+    with jax.ensure_compile_time_eval():
+        jumps = [*(each.jumps for each in schedules_of(model).values()), jump_times(*local)]
+    moving = jnp.concatenate([jnp.zeros(0), *filter(is_traced, jumps)])
+    stops = with_jumps(times, np.concatenate([[], *(each for each in jumps if not is_traced(each))]))
     gaps = np.diff(stops)
     if step_counts(gaps, step).sum() > max_steps:
         raise InputError(
@@ -77,7 +90,6 @@ def simulate_spatial(
     if method == "strang":
         _require_few_passes(diffusivity, grid, gaps.sum(), max_steps)
 
-    model = with_closures_as_leaves(model)
     traced, longest = is_traced((x, diffusivity, model)), step
     for reduction in _REDUCTIONS:
         counts = reduction * step_counts(gaps, step).astype(int)
@@ -86,11 +98,10 @@ def simulate_spatial(
         longest = float(np.max(gaps / counts, initial=0))
         passes = {name: _passes(each, grid, longest, traced) for name, each in diffusivity.items()}
         plan, every = _runs(stops, counts, times)
-        result = _simulate(
-            model, x, times, grid, diffusivity, passes if method == "strang" else None, plan, every, traced
-        )
+        scheme = passes if method == "strang" else None
+        result = _simulate(model, x, local, moving, times, grid, diffusivity, scheme, plan, every, traced)
         if is_traced(result.ok) or result.ok:
-            return result
+            return request.reported(result)
         if not _starts_finite(model, x, times[0], grid):
             raise SolveError(
                 f"The rates of {type(model).__name__} are infinite or NaN at the start. If they divide by "
@@ -102,8 +113,19 @@ def simulate_spatial(
     )
 
 
+def _request(model: Any, initial: Any, times: Any, grid: Grid) -> tuple[SimulationRequest, Any]:
+    """The request and the densities at its start, which an ordinary state could not hold."""
+    initial, times = initial_and_times(model, initial, times)
+    if isinstance(model, Outbreak):
+        return SimulationRequest.of(model, None, times), {**model.state, **(initial or {})}
+    require_model(model)
+    if are_dates(times):
+        return SimulationRequest.of(model, _start(model, initial, grid, times)[1][1], times), initial
+    return SimulationRequest(outbreak_of(model, State({}), None), times), initial
+
+
 def growth_rates(
-    model: Model, state: Mapping[str, Any], wavenumbers: Any, *, diffusivity: Any
+    model: Model | Outbreak, state: Any = None, wavenumbers: Any = None, *, diffusivity: Any
 ) -> Float[Array, "..."]:
     """How fast a small ripple `cos(k x)` on a uniform equilibrium grows a day, for each wavenumber `k`.
 
@@ -111,13 +133,15 @@ def growth_rates(
     positive elsewhere is a Turing instability.
 
     Args:
-        model: The model. Its schedules are read at time 0.
-        state: The equilibrium, such as `equilibria(model).endemic.state`.
+        model: The model, or an `Outbreak`. Its schedules are read at time 0.
+        state: The equilibrium, such as `equilibria(model).endemic.state`. An outbreak has its own.
         wavenumbers: The values of `k`. A line of length `L` has the modes `k = n π / L`. For a rectangle,
             `k²` is the sum of the squares along its two axes.
         diffusivity: As in `simulate_spatial`, but uniform in space.
     """
-    x = initial_state(model, state)
+    outbreak = as_outbreak(model, state)
+    require_ode(outbreak, "Diffusion")
+    model, x = outbreak.model, outbreak.state
     return _growth_rates(
         model, x, as_floats(wavenumbers, "wavenumbers"), _diffusivities(diffusivity, x, None)
     )
@@ -136,9 +160,11 @@ def _runs(stops: np.ndarray, counts: np.ndarray, times: np.ndarray) -> tuple[tup
     every = max(each for each in range(1, 33) if np.gcd.reduce(counts) % each == 0)
     runs = counts // every
     interval = np.repeat(np.arange(len(runs)), runs)
-    within = np.arange(len(interval)) - (np.cumsum(runs) - runs)[interval]
-    spans = (np.diff(stops) / counts)[interval]
-    return (stops[interval] + within * every * spans, spans, times.searchsorted(stops[interval + 1])), every
+    return (
+        subdivided(stops, runs)[:-1],
+        (np.diff(stops) / counts)[interval],
+        times.searchsorted(stops[interval + 1]),
+    ), every
 
 
 def _passes(diffusivity: Any, grid: Grid, step: float, traced: bool) -> Any:
@@ -150,20 +176,15 @@ def _passes(diffusivity: Any, grid: Grid, step: float, traced: bool) -> Any:
     return int(count) if traced else np.int32(min(count, 2**31 - 2))
 
 
-def _jumps(model: Model) -> list[Array]:
-    # Constant schedules stay concrete inside `jit`, so that steps still land on their jumps.
-    with jax.ensure_compile_time_eval():
-        return [each.jumps for each in schedules_of(model).values()]
-
-
-def _start(model: Model, initial: Any, grid: Grid, times: np.ndarray) -> tuple[State, State]:
-    """The start, with each compartment uniform or varying as given, and the state of one cell."""
+def _start(model: Model, initial: Any, grid: Grid, times: Any) -> tuple[State, tuple[Model, State]]:
+    """The start, with each compartment uniform or varying as given, and the model and state of one cell."""
     if not isinstance(initial, Mapping):
         raise InputError(f'The initial state must be a dict such as {{"S": 990, "I": 10}}, not {initial!r}.')
     given = {name: as_floats(value, f"The initial {name}") for name, value in initial.items()}
-    values = jax.eval_shape(
-        lambda: {name: getattr(model.at(jnp.zeros(())), name) for name in declared(model)}
-    )
+    with counting_from(0.0):
+        values = jax.eval_shape(
+            lambda: {name: getattr(model.at(jnp.zeros(())), name) for name in declared(model)}
+        )
 
     def one_cell(value: Any) -> Any:
         if not varies(value, grid):
@@ -209,7 +230,7 @@ def _start(model: Model, initial: Any, grid: Grid, times: np.ndarray) -> tuple[S
                 f"The initial {name} needs a number for each group: the shape {grid.shape + people.shape}."
             )
     varying = {name: value for name, value in given.items() if varies(value, grid)}
-    return State({**cell, **varying}), cell
+    return State({**cell, **varying}), (with_values(model, local), cell)
 
 
 def _diffusivities(given: Any, cell: State, grid: Grid | None) -> dict[str, Array]:
@@ -264,6 +285,8 @@ def _starts_finite(model: Model, x: State, t: Any, grid: Grid) -> Array:
 def _simulate(
     model: Model,
     x: State,
+    local: tuple[Model, State],
+    moving_jumps: Array,
     times: Any,
     grid: Grid,
     diffusivity: dict[str, Array],
@@ -281,13 +304,16 @@ def _simulate(
             valid &= needed <= MOST_TRACED_PASSES - 1
             passes = passes | {name: jnp.where(valid, jnp.maximum(jnp.ceil(needed), 1), 1).astype(int)}
     exchange = {name: conductances(value, grid) for name, value in diffusivity.items()}
-    x = _on_grid(x, grid)
+    x, equations = _on_grid(x, grid), reaction(model, grid, local, moving_jumps, cuts_needed(moving_jumps))
     if passes is not None:
         states, safe = single_kernel(run_steps)(
-            strang_step(model, grid, exchange, passes, traced), x, *plan, every, len(times)
+            strang_step(model, equations, grid, exchange, passes, traced), x, *plan, every, len(times)
         )
     else:
-        states, safe = run_steps(implicit_step(model, grid, exchange), x, *plan, every, len(times))
+        states, safe = run_steps(implicit_step(model, equations, grid, exchange), x, *plan, every, len(times))
     ok = valid & safe
     states = jax.tree.map(lambda u: u * jnp.where(ok, 1, jnp.nan), states)
-    return SpatialTrajectory(times, states, grid, longest, ok)
+    outputs = jax.vmap(lambda t, x: in_each_cell(outputs_at, model, grid, t, x))(times, states)
+    return SpatialTrajectory(
+        times, states, State({}, "flow"), ok, grid, longest, outputs=outputs, **described(*local)
+    )

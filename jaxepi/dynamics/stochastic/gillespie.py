@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .march import LANES, Block, Rates, after_events, is_sound, rows
+from .march import LANES, Block, Rates, after_transitions, is_sound, rows
 
 # Random numbers are far cheaper drawn for several events at once.
 BURST = 8
@@ -23,7 +23,7 @@ def gillespie(rates: Rates, block: Block, end: Any, key: PRNGKeyArray) -> Block:
         for name, flow in layout.items():
             numbers = first + np.arange(flow.rate.size // LANES).reshape(*flow.rate.shape[:-1], 1)
             events[name], first = jnp.where(chosen == numbers, 1.0, 0.0), first + numbers.size
-        return after_events(block, layout, events)
+        return after_transitions(block, layout, events)
 
     def event(carry: tuple[Block, Array], draws: tuple[Array, Array]) -> tuple[tuple[Block, Array], None]:
         # An event is carried out one turn after it is chosen. Otherwise XLA repeats the whole choice for

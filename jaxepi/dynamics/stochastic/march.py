@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...core.equations import balance
+from ...core.equations import FlowsAt, balance, events_between, flows_at, has_events
 from ...core.model import Flow, Model
 from ...core.state import State
+from ..time_grid import next_stop
 
 # Measured: narrower blocks are not vectorised, and wider ones only wait longer for their slowest path.
 LANES = 64
@@ -61,12 +62,15 @@ def march(
     Windows end at `times` and `jumps`, and last at most `step`. A path is NaN from where it failed.
     """
 
+    scheduled = has_events(model, x)
+
     def window(carry: tuple[Any, Block, Any], target: Any) -> tuple[Any, Block, Any]:
         start, block, key = carry
-        stop = jnp.minimum(target, jnp.min(jumps, where=jumps > start, initial=jnp.inf))
-        end = start + step
-        end = jnp.where((end + 1e-6 * step >= stop) | (end <= start), stop, end)
+        end = next_stop(start, step, jnp.append(jumps, target))
         rates = _rates_at(model, (start + end) / 2)
+        if scheduled:
+            moved = _rates_at(model, start, events_between(start, end, whole_people=True))(block.x)
+            block = after_transitions(block, moved, {name: flow.rate for name, flow in moved.items()})
 
         def onward(carry: tuple[Block, Any]) -> tuple[Block, Any]:
             key, draw = jax.random.split(carry[1])
@@ -89,11 +93,11 @@ def march(
     return states, flows, last.spare >= 0, ~jnp.isnan(last.t)
 
 
-def _rates_at(model: Model, t: Any) -> Rates:
+def _rates_at(model: Model, t: Any, read: FlowsAt = flows_at) -> Rates:
     frozen, order = model.at(t), []
 
     def of_path(x: State) -> list[Flow]:
-        flows = frozen.flows(t, x)
+        flows = read(frozen, t, x)
         order[:] = flows  # JAX would sort the names of a dict.
         found = []
         for flow in flows.values():
@@ -121,7 +125,7 @@ def is_sound(flows: dict[str, Flow]) -> Bool[Array, " lanes"]:
     return jnp.equal(sum(rows(jnp.abs(flow.rate) - flow.rate).sum(0) for flow in flows.values()), 0)
 
 
-def after_events(block: Block, flows: dict[str, Flow], events: dict[str, Array]) -> Block:
+def after_transitions(block: Block, flows: dict[str, Flow], events: dict[str, Array]) -> Block:
     """The block once each flow has happened so many times."""
     moved = balance({name: Flow(f.source, f.target, events[name]) for name, f in flows.items()}, block.x)
     counts = State({name: count + events[name] for name, count in block.counts.items()}, "flow")

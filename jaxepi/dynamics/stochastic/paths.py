@@ -1,24 +1,22 @@
 """The result of a stochastic simulation."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ...core.arrays import as_floats, is_traced
-from ...core.errors import InputError, unknown_name
-from ...core.state import State
-from ...core.results.trajectory import Trajectory, group_label
+from ...core.errors import InputError
+from ...core.results.trajectory import Simulation, Trajectory, peak_and_size
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Paths(eqx.Module):
+class Paths(Simulation):
     """Paths of a Markov chain. `paths["I"]` is a compartment, `paths["infection"]` a cumulative flow.
 
     A failed path is NaN from the time it failed, and so is every summary from then on. The paths that run out
@@ -28,21 +26,12 @@ class Paths(eqx.Module):
         times: The times, in days.
         states: The compartments, each of shape `(paths, times, *groups)`.
         flows: How many people have taken each flow since the first time.
+        outputs: The model's outputs.
         ok: Whether each path reached the last time.
         infected: The names of the compartments that hold infected people.
     """
 
-    times: Float[Array, " times"]
-    states: State
-    flows: State
-    ok: Bool[Array, " paths"]
-    infected: tuple[str, ...] = eqx.field(static=True)
-
-    def __getitem__(self, name: str) -> Float[Array, "paths times ..."]:
-        for group in (self.states, self.flows):
-            if name in group:
-                return group[name]
-        raise unknown_name("compartment or flow", name, [*self.states, *self.flows])
+    _axes_before_time: ClassVar[int] = 1
 
     def mean(self) -> Trajectory:
         """The mean over the paths."""
@@ -76,20 +65,25 @@ class Paths(eqx.Module):
             table = pd.concat(frames, ignore_index=True)
             table.insert(0, "quantile", np.repeat(quantiles, len(self.times)))
             return table
-        paths, times = len(self.ok), len(self.times)
-        columns = {"path": np.repeat(np.arange(paths), times), "time": np.tile(np.asarray(self.times), paths)}
-        for name, values in {**self.states, **(self.flows if flows else {})}.items():
-            for group in np.ndindex(values.shape[2:]):
-                columns[group_label(name, group)] = np.asarray(values)[:, :, *group].ravel()
-        return pd.DataFrame(columns)
+        return self._columns({"path": np.arange(len(self.ok)), "time": self.times}, flows)
+
+    def findings(self) -> list[str]:
+        """The peak and the size of the mean outbreak, and the chance that it is over by the last time."""
+        said = peak_and_size(self.mean(), mean=True)
+        if self.infected and np.all(self.ok):
+            said.append(
+                f"Nobody is infected on {self._when(float(self.times[-1]))} in {self.extinction()[-1]:.1%} of "
+                f"the {len(self.ok):,} paths."
+            )
+        return said
 
     def _summary(self, reduce: Callable[[Any, Any], Any]) -> Trajectory:
         # NumPy sorts far faster on a CPU, and compiles nothing.
         numbers = jnp if is_traced(self) else np
-        states, flows = jax.tree.map(
-            lambda values: jax.device_put(reduce(numbers, numbers.asarray(values))), (self.states, self.flows)
+        return self._reduced(
+            lambda values: jax.device_put(reduce(numbers, numbers.asarray(values))),
+            jax.device_put(numbers.asarray(self.ok).all()),
         )
-        return Trajectory(self.times, states, flows, jax.device_put(numbers.asarray(self.ok).all()))
 
     def __repr__(self) -> str:
         failed = 0 if is_traced(self.ok) else int(np.sum(~np.asarray(self.ok)))

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import equinox as eqx
 import jax
@@ -11,53 +10,69 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ...core.arrays import as_times, is_traced, require_count, require_positive
 from ...backend.compiling import compiled, single_kernel
-from ...backend.devices import map_blocks
-from ...core.equations import flows_at, initial_state, jump_times, rates, structure
+from ...backend.devices import require_memory
+from ...backend.tracing import under_transformation
+from ...core.arrays import is_traced, require_count, require_positive
+from ...core.equations import structure
 from ...core.errors import InputError, JaxepiWarning, require_names
 from ...core.model import Model
-from ...core.parameters import schedules_of, with_values
-from ...core.time.schedules import Piecewise
+from ...core.outbreak import Outbreak, require_ode
+from ...core.parameters import schedules_of
+from ...core.results.checkpoints import digest, model_digest
+from ...core.results.trajectory import described, outputs_along, require_solved
+from ...core.running import Running, refuse_running, runner_for
 from ...core.state import State
-from ...core.results.trajectory import require_solved
-from .march import LANES, march
+from ...core.time.clock import reads_time
+from ...core.time.jumps import jump_times
+from ...core.time.schedules import Piecewise
 from ..closures import with_closures_as_leaves
+from ..simulation_request import SimulationRequest
 from .gillespie import gillespie
-from .tau_leaping import leap
-from ..limits import require_memory
+from .march import LANES, march
 from .paths import Paths
+from .tau_leaping import leap
 
 _MOVES = {"gillespie": gillespie, "tau": leap}
 MOST_WINDOWS = 10_000_000
 
 
 def simulate_stochastic(
-    model: Model,
-    initial: Mapping[str, Any],
-    times: Any,
+    model: Model | Outbreak,
+    initial: Any = None,
+    times: Any = None,
     *,
-    key: PRNGKeyArray,
+    seed: int | None = None,
+    key: PRNGKeyArray | None = None,
     paths: int = 1000,
     method: Literal["gillespie", "tau"] = "gillespie",
     step: float = 0.1,
     max_steps: int = 1_000_000,
+    **running: Unpack[Running],
 ) -> Paths:
     """Draw paths of the model's Markov chain. This works under `jit` and `vmap`.
 
     Args:
-        model: The model. Each flow's rate is the rate of its event.
+        model: The model, or an `Outbreak`, whose state is rounded to whole people. Each flow's rate is the rate
+            of its event.
         initial: The whole numbers of people at `times[0]`. A compartment left out is 0.
-        times: The increasing times, in days, at which to report. Only these are kept.
-        key: A JAX random key, such as `jax.random.key(0)`. With the same key, more paths extend fewer.
+        times: The increasing times, in days, or the dates, at which to report. Only these are kept.
+        seed: Chooses the paths: 0 by default. With the same seed, more paths extend fewer.
+        key: A JAX random key in place of `seed`, for use under a transformation.
         paths: How many paths to draw.
         method: `"gillespie"` draws every event, exactly. `"tau"` leaps over many, for millions of people.
         step: The longest leap, in days. With `"gillespie"` it matters only where rates change smoothly in
             time: they are held at their midpoint value for this long. `Piecewise` schedules are exact.
         max_steps: The events or leaps allowed to a path. One that needs more is NaN from then on and false
             in the result's `ok`, and there is a warning.
+        **running: Where the batch runs, as in `fit`.
     """
-    x, times, key = initial_state(model, initial), as_times(times), _as_key(key)
+    request, key = SimulationRequest.of(model, initial, times), _as_key(key, seed)
+    require_ode(request.outbreak, "The Markov chain")
+    x, times = request.outbreak.state, request.times
+    if isinstance(model, Outbreak):
+        x = jax.tree.map(jnp.round, x)
+    model = with_closures_as_leaves(request.outbreak.model)
     require_names("method", [method], _MOVES, "simulate_stochastic")
     paths, max_steps = require_count(paths, "paths"), require_count(max_steps, "max_steps")
     step = require_positive(step, "step")
@@ -72,18 +87,24 @@ def simulate_stochastic(
         "Ask for fewer paths or fewer times.",
     )
 
-    model = with_closures_as_leaves(model)
-
-    def draw(blocks: np.ndarray) -> Any:
+    def draw(blocks: np.ndarray, _: Any = None) -> Any:
         return _blocks(model, x, times, key, blocks, method, np.asarray(step), np.asarray(float(max_steps)))
 
+    def identity() -> dict[str, Any]:
+        start = {"model": model_digest(model, x), "state": digest(*x.values()), "times": digest(times)}
+        settings = {"paths": paths, "method": method, "step": step, "max_steps": max_steps}
+        return start | settings | {"seed": digest(jax.random.key_data(key))}
+
     blocks = np.arange(math.ceil(paths / LANES))
-    if is_traced((model, x, times, key, jax.device_put(0))) or jax.default_backend() != "cpu":
-        result = jax.tree.map(lambda values: values[:paths], draw(blocks))
+    if under_transformation((model, x, times, key)):
+        refuse_running(running)
+        drawn = draw(blocks)
     else:
-        parts = map_blocks(draw, blocks[:, None])
-        result = jax.tree.map(lambda *values: jax.device_put(np.concatenate(values)[:paths]), *parts)
-    states, flows, finished, sound = result
+        runner = runner_for(running, identity)
+        drawn = runner.in_blocks(draw, blocks, 1 if runner.devices[0].platform == "cpu" else len(blocks))
+    states, flows, outputs, finished, sound = jax.tree.map(
+        lambda values: jax.device_put(values.reshape(len(blocks) * LANES, *values.shape[2:])[:paths]), drawn
+    )
     require_solved(
         sound,
         f"A rate of {type(model).__name__} became negative, infinite or NaN, so it is no Markov chain. Check "
@@ -97,10 +118,16 @@ def simulate_stochastic(
             JaxepiWarning,
             stacklevel=2,
         )
-    return Paths(times, states, flows, finished & sound, tuple(model.infected))
+    return request.reported(
+        Paths(times, states, flows, finished & sound, outputs=outputs, **described(model, x))
+    )
 
 
-def _as_key(key: Any) -> PRNGKeyArray:
+def _as_key(key: Any, seed: Any) -> PRNGKeyArray:
+    if key is None:
+        return jax.random.key(require_count(0 if seed is None else seed, "seed", 0))
+    if seed is not None:
+        raise InputError("Give either seed or key, not both.")
     if eqx.is_array(key):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key
@@ -128,18 +155,15 @@ def _require_head_counts(x: State) -> None:
 
 def _changes_smoothly(model: Model, x: State) -> bool:
     """Whether the rates read the time other than through a `Piecewise` schedule."""
-    steps = {name: each.values[0] for name, each in schedules_of(model).items() if type(each) is Piecewise}
-    program = jax.make_jaxpr(lambda t: rates(flows_at(with_values(model, steps), t, x)))(jnp.zeros(())).jaxpr
-    read = [*program.outvars, *(variable for equation in program.eqns for variable in equation.invars)]
-    return any(variable is program.invars[0] for variable in read)
+    return reads_time(model, x) or any(type(each) is not Piecewise for each in schedules_of(model).values())
 
 
 @compiled
 def _blocks(
     model: Model, x: State, times: Any, key: Any, blocks: Any, method: str, step: Any, allowance: Any
 ) -> Any:
-    """What `march` gives for the numbered blocks, with all their paths along the first axis."""
-    jumps = jump_times(model)
+    """What `march` gives for the numbered blocks, with the blocks and their paths on the first two axes."""
+    jumps = jnp.asarray(jump_times(model, x))
     window = step if method == "tau" or _changes_smoothly(model, x) else jnp.inf
 
     def block(number: Any) -> Any:
@@ -150,10 +174,9 @@ def _blocks(
     # On a CPU one block at a time stays in the cache.
     on_cpu = jax.default_backend() == "cpu"
     drawn = single_kernel(jax.lax.map)(block, blocks) if on_cpu else jax.vmap(block)(blocks)
-    states, flows, finished, sound = jax.tree.map(
-        lambda values: jnp.moveaxis(values, -1, 1).reshape(len(blocks) * LANES, *values.shape[1:-1]), drawn
-    )
+    states, flows, finished, sound = jax.tree.map(lambda values: jnp.moveaxis(values, -1, 1), drawn)
     # A traced start could not be checked beforehand.
     whole = jnp.stack([jnp.all((people >= 0) & (people % 1 == 0)) for people in x.values()]).all()
     states, flows = jax.tree.map(lambda values: jnp.where(whole, values, jnp.nan), (states, flows))
-    return states, flows, finished, sound & whole
+    outputs = jax.vmap(jax.vmap(lambda path: outputs_along(model, times, path)))(states)
+    return states, flows, outputs, finished, sound & whole

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ...core.equations import balance
 from ...core.model import Flow
 from ...core.state import State
-from .march import Block, Rates, after_events, is_sound, rows
+from .march import Block, Rates, after_transitions, is_sound, rows
 
 # A leap is cut short so that no compartment expects to lose or gain more than this share of its people.
 SHARE = 0.1
@@ -33,7 +33,7 @@ def leap(rates: Rates, block: Block, end: Any, key: PRNGKeyArray) -> Block:
     means = {
         name: jnp.where(going & sound & (flow.rate > 0), span * flow.rate, 0) for name, flow in middle.items()
     }
-    return after_events(block, flows, _draw(flows, means, block.x, key))._replace(
+    return after_transitions(block, flows, _draw(flows, means, block.x, key))._replace(
         t=jnp.where(going, jnp.where(sound, jnp.minimum(block.t + longest, end), jnp.nan), block.t),
         spare=block.spare - going,
     )

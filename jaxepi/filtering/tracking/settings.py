@@ -1,4 +1,4 @@
-"""The settings of the outbreak filter, and the bank of candidates among which the data choose."""
+"""The settings of the tracking filter, and the bank of candidates among which the data choose."""
 
 import math
 from collections.abc import Mapping
@@ -9,15 +9,14 @@ import numpy as np
 from scipy.stats import qmc
 
 from ...core.errors import InputError, require_names
+from ...estimation.likelihoods import Likelihood
 
-LOSSES = ("huber", "negative_binomial", "poisson", "log", "squared")
 
-
-class Noise(NamedTuple):
+class Settings(NamedTuple):
     """One filter's settings, or an array of each for a bank of filters.
 
     Attributes:
-        observation: The relative error of a report. With the squared loss, its error in cases.
+        observation: The relative error of a report. With the squared, Huber and normal losses, its error in cases.
         level: The relative change in the infected over one day that the model does not explain.
         chance: The same, as a multiple of the square root of their number.
         drift: The change over one day in the daily growth rate, through transmission.
@@ -35,10 +34,10 @@ class Noise(NamedTuple):
     renewal: Any
 
 
-def ranges(loss: str) -> dict[str, tuple[float, float]]:
-    """The span of the candidates, for each setting but `renewal`."""
+def ranges(likelihood: Likelihood) -> dict[str, tuple[float, float]]:
+    """The span of the candidates, for each setting but `renewal`, given the first series' likelihood."""
     return {
-        "observation": (1.0, 3e4) if loss == "squared" else (0.005, 0.4),
+        "observation": (1.0, 3e4) if likelihood.signed else (0.005, 0.4),
         "level": (0.003, 0.08),
         "chance": (0.1, 2.0),
         "drift": (0.0015, 0.05),
@@ -47,13 +46,12 @@ def ranges(loss: str) -> dict[str, tuple[float, float]]:
     }
 
 
-def candidates(count: int, loss: str, fixed: Mapping[str, float] | None) -> Noise:
+def candidates(count: int, likelihood: Likelihood, fixed: Mapping[str, float] | None) -> Settings:
     """`count` settings, a power of two, spread evenly in their logarithms. They do not depend on the data."""
-    require_names("loss", [loss], LOSSES)
     if not isinstance(fixed, Mapping | None):
         raise InputError('noise must be a dict of the settings to hold, such as {"damping": 0}.')
     fixed = fixed or {}
-    require_names("setting", fixed, Noise._fields, "noise")
+    require_names("setting", fixed, Settings._fields, "noise")
     for name, value in fixed.items():
         if (
             not isinstance(value, Real)
@@ -64,10 +62,20 @@ def candidates(count: int, loss: str, fixed: Mapping[str, float] | None) -> Nois
                 f"The noise setting {name} must be 0 or {'1' if name == 'renewal' else 'more'}, not "
                 f"{value!r}."
             )
-    *shares, last = (qmc.Sobol(len(Noise._fields), scramble=False).random(count) + 0.5 / count).T
+    *shares, last = (qmc.Sobol(len(Settings._fields), scramble=False).random(count) + 0.5 / count).T
     spread = (
-        low * (high / low) ** share for (low, high), share in zip(ranges(loss).values(), shares, strict=True)
+        low * (high / low) ** share
+        for (low, high), share in zip(ranges(likelihood).values(), shares, strict=True)
     )
-    return Noise._make([*spread, np.rint(last)])._replace(
+    return Settings._make([*spread, np.rint(last)])._replace(
         **{name: np.full(count, float(v)) for name, v in fixed.items()}
     )
+
+
+def noise_level(observation: Any, likelihood: Likelihood, first: Likelihood) -> Any:
+    """The setting `observation` as the dispersion or standard deviation of one series' likelihood."""
+    if likelihood.signed != first.signed:
+        # One setting serves all series. A relative and an absolute error lie equally far along their ranges.
+        (low, high), (own_low, own_high) = (ranges(each)["observation"] for each in (first, likelihood))
+        observation = own_low * (observation / low) ** (math.log(own_high / own_low) / math.log(high / low))
+    return observation**-2 if likelihood.level == "dispersion" else observation

@@ -5,10 +5,9 @@ No count enters here. The number infected is left so uncertain that the first re
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,16 +16,19 @@ import scipy.optimize
 from jaxtyping import Array
 
 from ...analysis.flow_graph import new_infections, susceptible
+from ...backend.compiling import compiled_plainly
 from ...core.equations import flows_at, initial_state
 from ...core.errors import InputError, require_names
-from ...core.model import Model, require_model
-from ...estimation.series import signals_for
+from ...core.model import Model
 from ...core.parameters import declared, schedules_of, with_values
-from ...core.time.schedules import Function
 from ...core.state import State
+from ...core.time.schedules import Schedule, scaled
+from ...estimation.influence import transmission_among
+from ...estimation.likelihoods import Likelihood
+from ...estimation.signals import Signal
 from ..kalman import Gaussian
-from .log_scale_filter import Outbreak
-from ..state_vector import System
+from ..state_vector import StateVector
+from .log_scale_filter import LogScaleFilter
 
 ENDLESS = 1e10  # reported cases' worth of people, when no population is given
 UNKNOWN = 10.0  # the standard deviation of the log of a count that nothing is known about
@@ -35,20 +37,27 @@ FASTEST = 100.0  # a day; the cost of a filter grows with its fastest rate
 REACH = 5.0  # how far the log of a drifting parameter may go from its start
 
 
-@eqx.filter_jit
-def _probe(system: System, vector: Array) -> tuple[Array, Array]:
-    """The field, then each signal's source, then all new infections; and the Jacobian of these."""
+@compiled_plainly
+def _probe(system: StateVector, vector: Array) -> tuple[Array, Array]:
+    """The field, then each signal's source; and the Jacobian of these."""
 
     def rates(vector: Array) -> Array:
         y, drifts = system.unpack(vector), system.drifts(vector)
-        flows = flows_at(system.model_at(0.0, drifts), 0.0, y[0])
-        infections = sum(jnp.sum(flows[name].rate) for name in new_infections(system.model, y[0]))
-        sources = [signal.fraction * signal.source(y[0], flows) for signal in system.signals]
+        model = system.model_at(0.0, drifts)
+        flows = flows_at(model, 0.0, y[0])
+        sources = [signal.fraction * signal.source(model, 0.0, y[0], flows) for signal in system.signals]
         return jnp.append(
-            system.pack(system.field(drifts, 0.0, y), 0 * drifts), jnp.stack([*sources, infections])
+            system.pack(system.equations().field(0.0, y, drifts), 0 * drifts), jnp.stack(sources)
         )
 
     return rates(vector), jax.jacfwd(rates)(vector)
+
+
+@compiled_plainly
+def _transmission(system: StateVector, vector: Array, names: tuple[str, ...]) -> Array:
+    return transmission_among(
+        system.model_at(0.0, system.drifts(vector)), 0.0, system.unpack(vector)[0], names
+    )
 
 
 def _root(function: Callable[[float], float], reach: float = 40.0) -> float | None:
@@ -56,21 +65,19 @@ def _root(function: Callable[[float], float], reach: float = 40.0) -> float | No
     return float(scipy.optimize.brentq(function, -reach, reach, xtol=1e-9)) if ends < 0 else None  # pyright: ignore[reportArgumentType]
 
 
-class Prior:
+class StartingStates:
     """What the regions share: the model, what is observed of it, and which of its parameters drift."""
 
     def __init__(
-        self, model: Model, observe: Any, initial: Mapping[str, Any] | None, drift: str | Sequence[str] | None
+        self, model: Model, x: State, signals: tuple[Signal, ...], given: Mapping[str, Any], drift: Any
     ) -> None:
-        require_model(model)
-        self.model, self.given = model, dict(initial or {})
-        self.x = _uninfected_start(model, self.given)
-        self.signals = signals_for(model, self.x, observe)
+        """`x` is from `uninfected_start`, and `given` is the initial state as the user gave it."""
+        self.model, self.x, self.signals, self.given = model, x, signals, given
         self.values = {name: np.asarray(getattr(model.at(0.0), name)) for name in declared(model)}
         # Here every parameter drifts, so that one Jacobian holds the effect of each.
         self.names = [name for name, value in self.values.items() if value.any()]
-        self.system = System.of(model, self.signals, self.x, self.names)
-        self.infected = self.system.mask(model.infected)
+        self.system = StateVector.of(model, self.signals, self.x, self.names)
+        self.infected = self.system.packing.mask(model.infected)
         self.asked = (
             None if drift is None else list(dict.fromkeys([drift] if isinstance(drift, str) else drift))
         )
@@ -82,8 +89,20 @@ class Prior:
         self.drifting: list[str] | None = None
         self.transmission: str | None = None
 
-    def outbreak(self, population: float, unit: float, *, loss: str, interval: int) -> Outbreak:
-        """The filter for a region. `unit` is one reported case, and `population` may be NaN."""
+    def for_region(
+        self,
+        population: float,
+        unit: float,
+        covariates: Mapping[str, Schedule],
+        *,
+        likelihoods: tuple[Likelihood, ...],
+        interval: float,
+        cuts: int,
+    ) -> tuple[LogScaleFilter, dict[str, float]]:
+        """A region's filter, and the factors by which it has scaled the model's parameters.
+
+        `unit` is one reported case, `population` may be NaN, and `interval` is the usual time between reports.
+        """
         vector = self._peopled(population, unit)
         if self.drifting is None:
             self._choose_transmission(vector)
@@ -99,14 +118,18 @@ class Prior:
         reports = reports * [1 if signal.kind == "level" else interval for signal in self.signals]
 
         factors = dict(zip(self.names, np.exp(vector[len(vector) - len(self.names) :]), strict=True))
-        system = System.of(_scaled(self.model, factors), self.signals, self.x, self.drifting)
-        counts = system.size - len(self.drifting)
-        infected = self.infected[: system.size]
-        units, mean = np.full(system.size, unit), np.zeros(system.size)
+        model = with_values(self.model, covariates)
+        values = {
+            name: scaled(jax.device_get(getattr(model, name)), np.asarray(f)) for name, f in factors.items()
+        }
+        system = StateVector.of(with_values(model, values), self.signals, self.x, self.drifting, cuts)
+        counts = system.packing.size - len(self.drifting)
+        infected = self.infected[: system.packing.size]
+        units, mean = np.full(system.packing.size, unit), np.zeros(system.packing.size)
         units[infected] = np.maximum(mix, 1e-6) * unit / (reports.max() if reports.max() > 1e-9 else 1)
-        known = system.mask(self.model.compartments) & ~infected
+        known = system.packing.mask(self.model.compartments) & ~infected
         seeded = bool(set(self.given) & set(self.model.infected))
-        mean[known] = np.log1p(vector[: system.size][known] / units[known])
+        mean[known] = np.log1p(vector[: system.packing.size][known] / units[known])
         if seeded:
             given = np.concatenate([np.ravel(self.x[name]) for name in self.x if name in self.model.infected])
             mean[infected] = np.log1p(given / units[infected])
@@ -115,20 +138,23 @@ class Prior:
         together = np.where(infected, 0.1 if seeded else UNKNOWN, 0.0)
         covariance = np.diag(np.where(infected, 0.01, 1e-10))
         for k, signal in enumerate(self.signals):
-            memory = system.mask([k])
-            units[memory] = unit / signal.fraction
+            counters = system.packing.mask([k])
+            units[counters] = unit / signal.fraction
             if signal.kind != "level":
-                units[system.places[k]][:-1] /= interval
+                units[system.packing.places[k]][:-1] /= interval
             if k == reports.argmax() and not seeded:
-                together[memory] = UNKNOWN
+                together[counters] = UNKNOWN
             else:
-                covariance += UNKNOWN**2 * np.outer(memory, memory)
-            for name, _ in signal.terms:
-                if signal.kind == "level" and name not in self.model.infected:
-                    covariance += UNKNOWN**2 * np.outer(*[system.mask([name])] * 2)
+                covariance += UNKNOWN**2 * np.outer(counters, counters)
+            for name in signal.names:
+                if name in self.x and name not in self.model.infected:
+                    covariance += UNKNOWN**2 * np.outer(*[system.packing.mask([name])] * 2)
         covariance += np.outer(together, together)
 
-        lower, upper = np.zeros(system.size), np.log1p(100 * vector[: system.size][known].sum() / units)
+        lower, upper = (
+            np.zeros(system.packing.size),
+            np.log1p(100 * vector[: system.packing.size][known].sum() / units),
+        )
         for place, name in enumerate(self.drifting, counts):
             covariance[place, place] = min(0.1 / response, 1.0) ** 2 if name == self.transmission else 1.0
             lower[place], upper[place] = self._reach(name, factors[name])
@@ -139,7 +165,7 @@ class Prior:
                 "fast to filter. Set its parameters to suit the population, widen their bounds, or declare "
                 "their dimension with parameter(people=...)."
             )
-        return Outbreak(
+        tracker = LogScaleFilter(
             system,
             Gaussian(mean, covariance),  # pyright: ignore[reportArgumentType]
             units[:counts],
@@ -148,24 +174,24 @@ class Prior:
             upper,
             np.asarray(max(response, 1e-3)),
             damped=self.transmission is not None,
-            loss=loss,
-            interval=interval,
+            likelihoods=likelihoods,
             # RK4 is accurate while a step is shorter than the fastest time scale, which drift may shorten.
             substeps=math.ceil(interval * max(fastest, 0.4)),
         )
+        return tracker, factors
 
     def _probe(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return jax.device_get(_probe(self.system, vector))  # pyright: ignore[reportArgumentType]
 
     def _with(self, vector: np.ndarray, name: str, change: float) -> np.ndarray:
-        return vector + change * self.system.mask([name])
+        return vector + change * self.system.packing.mask([name])
 
     def _peopled(self, population: float, unit: float) -> np.ndarray:
         """The probe's vector for a population with a trace of infection, and the parameters scaled to it."""
         model, system = self.model, self.system
-        vector = np.zeros(system.size)
+        vector = np.zeros(system.packing.size)
         for name in set(self.x) - set(model.infected):
-            vector[system.places[name]] = np.ravel(self.x[name])
+            vector[system.packing.places[name]] = np.ravel(self.x[name])
         if not np.isnan(population):
             vector *= (
                 max(population - sum(np.sum(self.given.get(n, 0)) for n in model.infected), unit)
@@ -177,13 +203,13 @@ class Prior:
 
         # Default values in people suit some other population: the one in which births balance deaths.
         defaults = {field.name: field.default_factory for field in dataclasses.fields(model)}
-        powers = np.zeros(system.size)
+        powers = np.zeros(system.packing.size)
         for name in set(self.names) - set(schedules_of(model)):
             if callable(defaults[name]) and np.array_equal(defaults[name](), self.values[name]):  # pyright: ignore[reportCallIssue]
-                powers[system.places[name]] = declared(model)[name].people
-        people = system.mask(model.compartments)
+                powers[system.packing.places[name]] = declared(model)[name].people
+        people = system.packing.mask(model.compartments)
         scale = (
-            _root(lambda s: self._probe(vector + s * powers)[0][: system.size][people].sum())
+            _root(lambda s: self._probe(vector + s * powers)[0][: system.packing.size][people].sum())
             if powers.max() > 0
             else None
         )
@@ -204,7 +230,7 @@ class Prior:
     def _reports(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mix of the infected, and each signal's source for one infected person."""
         mix = self._growth(vector)[1]
-        return mix, self._probe(vector)[1][len(vector) : -1, self.infected] @ mix
+        return mix, self._probe(vector)[1][len(vector) :, self.infected] @ mix
 
     def _steady(self, vector: np.ndarray, name: str) -> np.ndarray:
         change = _root(lambda change: self._growth(self._with(vector, name, change))[0] - STEADY, 30.0)
@@ -222,16 +248,9 @@ class Prior:
         )
 
     def _choose_transmission(self, vector: np.ndarray) -> None:
-        """The transmission is the first parameter to which new infections are most nearly proportional."""
-        values, jacobian = self._probe(vector)
-        effects = {
-            name: jacobian[-1, self.system.places[name].start] / max(values[-1], 1e-300)
-            for name in self.names
-        }
-        names = [name for name in (self.names if self.asked is None else self.asked) if effects[name] > 0.2]
-        self.transmission = max(
-            names, key=lambda name: (declared(self.model)[name].fit, round(effects[name], 2)), default=None
-        )
+        names = tuple(self.names if self.asked is None else self.asked)
+        place = int(_transmission(self.system, vector, names)) if names else -1
+        self.transmission = None if place < 0 else names[place]
 
     def _choose_others(self, vector: np.ndarray) -> list[str]:
         """One more parameter for each further series: those that best move the series against each other."""
@@ -239,13 +258,14 @@ class Prior:
         others = [name for name in (self.names if self.asked is None else self.asked) if name not in first]
 
         def sizes(vector: np.ndarray) -> np.ndarray:
-            # A tally such as the recovered is known by how fast it fills.
-            mix, reports = self._reports(vector)
-            filling = self._probe(vector)[1][: len(vector), self.infected] @ mix
-            for k, signal in enumerate(self.signals):
-                if signal.kind == "level" and reports[k] == 0:
-                    reports[k] = filling[self.system.mask(name for name, _ in signal.terms)].sum()
-            return np.abs(reports)
+            # A compartment that only accumulates, such as the recovered, is known by how fast it fills.
+            (mix, reports), jacobian = self._reports(vector), self._probe(vector)[1]
+            people = self.system.packing.mask(self.model.compartments)
+            filling = jacobian[len(vector) :, people] @ (
+                jacobian[: len(vector)][np.ix_(people, self.infected)] @ mix
+            )
+            levels = np.array([signal.kind == "level" for signal in self.signals])
+            return np.abs(np.where(levels & (reports == 0), filling, reports))
 
         base = sizes(vector)
         for signal in (signal for signal, size in zip(self.signals, base, strict=True) if size == 0):
@@ -264,30 +284,7 @@ class Prior:
         return first + [others[k] for k in order[:useful]]
 
 
-class _Times(eqx.Module):
-    """A schedule times a factor."""
-
-    schedule: Any
-    factor: Any
-
-    def __call__(self, t: Any) -> Array:
-        return self.factor * self.schedule(t)
-
-
-def _scaled(model: Model, factors: Mapping[str, float]) -> Model:
-    schedules = schedules_of(model)
-    return with_values(
-        model,
-        {
-            name: Function(_Times(schedules[name], np.asarray(factor)))
-            if name in schedules
-            else np.asarray(factor * np.asarray(getattr(model, name)))
-            for name, factor in factors.items()
-        },
-    )
-
-
-def _uninfected_start(model: Model, given: Mapping[str, Any]) -> State:
+def uninfected_start(model: Model, given: Mapping[str, Any]) -> State:
     """The state as given. If it holds nobody uninfected, one person in each susceptible compartment."""
     if any(np.any(value) for name, value in given.items() if name not in model.infected):
         x = initial_state(model, given)

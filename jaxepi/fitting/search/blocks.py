@@ -1,25 +1,24 @@
 """One block of windows, from the data to the estimates in their own units."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from ...backend.batching import Arrays, in_blocks, take
 from ...backend.compiling import compiled
 from ...optimize.loop import CONVERGED, FAILED
-from ..objective import Problem, Window
-from .solve import Engine, in_blocks, solve, take
-from .starts import Aim, Ranges, aimed, ranges_for, scattered
+from ..objective import Objective, Window
 from ..study import Study
-
-Arrays = dict[str, np.ndarray]
+from .ranges import Ranges, guide_of, ranges_for
+from .solve import Engine, solve
+from .starts import Opening, rescaled, scattered
 
 
 def blank(study: Study, count: int) -> Arrays:
     """The results of `count` windows before any is fitted. `estimates` and `at_bound` are laid out like `z`."""
-    size, series = study.problem.size, len(study.problem.signals)
+    size, series = study.objective.size, len(study.objective.signals)
     return {
         "status": np.full(count, "", "U16"),
         "n": np.zeros(count, int),
@@ -34,8 +33,10 @@ def blank(study: Study, count: int) -> Arrays:
 
 
 @compiled
-def _aimed(problem: Problem, found: Any, guide: Any, points: Any, windows: Window, aim: Aim) -> Any:
-    return jax.vmap(lambda *each: aimed(problem, found, guide, *each))(points, windows, aim)
+def _rescaled(
+    objective: Objective, influence: Any, guide: Any, points: Any, windows: Window, opening: Opening
+) -> Any:
+    return jax.vmap(lambda *each: rescaled(objective, influence, guide, *each))(points, windows, opening)
 
 
 def prepared(
@@ -48,17 +49,18 @@ def prepared(
     capacity: int,
 ) -> tuple[Window, Ranges, np.ndarray]:
     """Some windows with their units, their ranges, and their starts `(windows, starts, unknowns)`."""
-    problem, ranges = study.problem, ranges_for(study, which, windows)
+    objective, ranges = study.objective, ranges_for(study, which, windows)
     windows = windows._replace(unit=ranges.unit)
-    points, aim = scattered(study, ranges, starts, seed)
-    # Aiming looks at the first day only, so the rows stay behind and any length of window shares its program.
-    light = take(windows._replace(observed=(), since=()), np.repeat(np.arange(len(which)), starts))
-    arrays = (points.reshape(-1, problem.size), light, Aim(*map(np.ravel, aim)))
-    found, guide = study.influence._replace(live=frozenset()), study.guide[:2]
-    points = in_blocks(lambda block, _: _aimed(problem, found, guide, *block), arrays, capacity).reshape(
-        points.shape
+    points, opening = scattered(study, which, ranges, starts, seed)
+    # Rescaling reads only the initial state, so the reports need not be copied for every start.
+    bare = take(windows._replace(observed=(), since=(), trials=()), np.repeat(np.arange(len(which)), starts))
+    arrays = (points.reshape(-1, objective.size), bare, Opening(*map(np.ravel, opening)))
+    guide = guide_of(study)[:2]
+    points = in_blocks(
+        lambda block, _: _rescaled(objective, study.influence, guide, *block), arrays, capacity
     )
-    for unknown in problem.unknowns:
+    points = points.reshape(len(which), starts, -1)
+    for unknown in objective.unknowns:
         if unknown.name in guess:
             points[:, 0, unknown.where] = unknown.encode(
                 np.ravel(guess[unknown.name]), ranges.unit[:, unknown.where]
@@ -79,7 +81,7 @@ def fit_block(
     windows, ranges, points = prepared(
         study, which[usable], take(windows, usable), starts, seed, guess, engine.capacity
     )
-    solved: Any = solve(study.problem, engine, windows, points, ranges.lower, ranges.upper)
+    solved: Any = solve(study.objective, engine, windows, points, ranges.lower, ranges.upper)
     conditions = [solved.status == FAILED, ~solved.accurate, solved.status == CONVERGED]
     results["status"][usable] = np.select(conditions, ["failed", "inaccurate", "converged"], "max_steps")
     results["steps"][usable], results["substeps"][usable] = solved.steps, solved.substeps
@@ -88,12 +90,14 @@ def fit_block(
     seen = np.isfinite(np.stack(windows.observed, axis=1))
     sums, counts = np.where(seen, errors, 0).sum(axis=2), seen.sum(axis=2)
     by_series = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
-    hair = 1e-4 * np.minimum(1, ranges.upper - ranges.lower)
-    at_bound = (solved.point >= ranges.upper - hair).astype(np.int8) - (solved.point <= ranges.lower + hair)
+    margin = 1e-4 * np.minimum(1, ranges.upper - ranges.lower)
+    at_bound = (solved.point >= ranges.upper - margin).astype(np.int8) - (
+        solved.point <= ranges.lower + margin
+    )
     answers = {
         "loss": solved.loss,
         "rmse": np.sqrt(np.column_stack([sums.sum(axis=1) / counts.sum(axis=1), by_series])),
-        "estimates": decoded(study.problem, solved.point, ranges.unit),
+        "estimates": study.objective.unknowns.decoded(solved.point, ranges.unit),
         "at_bound": at_bound,
         "curves": solved.curves,
     }
@@ -101,24 +105,3 @@ def fit_block(
     for name, values in answers.items():
         results[name][usable[answered]] = values[answered]
     return results
-
-
-def decoded(problem: Problem, z: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """Search coordinates as values in their own units, with rounding at the bounds tidied away."""
-    values, digits = np.empty(z.shape), 10.0 ** (np.finfo(z.dtype).precision - 2)
-    for unknown in problem.unknowns:
-        own = z[..., unknown.where].astype(float)
-        value = unknown.decode(own, unit[..., unknown.where], np)
-        if unknown.floor:
-            value = np.where(own <= math.log(unknown.floor) + 10 / digits, 0, value)
-        # A value on a bound comes back from its logarithm a last digit to either side of it.
-        mantissa = 10.0 ** np.floor(np.log10(np.where(value == 0, 1, np.abs(value))))
-        values[..., unknown.where] = np.round(value / mantissa * digits) / (digits / mantissa)
-    return values
-
-
-def encoded(problem: Problem, values: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """The search coordinates of values in their own units."""
-    return np.concatenate(
-        [u.encode(values[..., u.where], unit[..., u.where]) for u in problem.unknowns], axis=-1
-    )

@@ -6,19 +6,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pandas as pd
 from jaxtyping import Array
 
 from ...core.errors import InputError
-from ...optimize.loop import Evaluation, minimise
-from .blocks import decoded, prepared
-from ..uncertainty.identifiability import Structure
-from ..objective import Problem, Window
-from ..uncertainty.quantities import quantities
-from ..uncertainty.linearisation import hastily, widened
-from .solve import MARQUARDT, Engine
+from ...optimize.loop import Evaluation, minimise, require_optimizer
+from ..objective import Objective, Window
 from ..study import Study
+from ..uncertainty.identifiability import Structure
+from ..uncertainty.linearisation import run_once, widened
+from ..uncertainty.quantities import quantities
+from .blocks import prepared
+from .solve import MARQUARDT, Engine
 
 
 def search_path(
@@ -29,11 +28,9 @@ def search_path(
         raise InputError(
             "These fits used an optimizer of your own, which is not stored. Pass it as optimizer."
         )
-    optimizer = MARQUARDT if optimizer is None else optimizer
-    if not isinstance(optimizer, optax.GradientTransformation):
-        raise InputError(f"optimizer must be an Optax optimizer such as optax.adam(0.05), not {optimizer!r}.")
+    optimizer = MARQUARDT if optimizer is None else require_optimizer(optimizer)
     limits = {name: settings[name] for name in ("tolerance", "max_steps", "substeps")}
-    engine = Engine.sized(study.problem, study.rows, jax.default_backend(), optimizer=optimizer, **limits)
+    engine = Engine.sized(study.objective, jax.default_backend(), optimizer=optimizer, **limits)
     which = np.array([index])
     with jax.enable_x64(True):
         windows, ranges, starts = prepared(
@@ -46,9 +43,9 @@ def search_path(
             engine.capacity,
         )
         arrays = (windows, starts[0], ranges.lower[0], ranges.upper[0])
-        history = np.asarray(hastily(_searches)(widened(study.problem), engine, substeps, *arrays))
+        history = np.asarray(run_once(_searches)(widened(study.objective), engine, substeps, *arrays))
     attempt, step = np.nonzero(np.isfinite(history[:, :, 0]))
-    estimates = decoded(study.problem, history[attempt, step, 1:], ranges.unit)
+    estimates = study.objective.unknowns.decoded(history[attempt, step, 1:], ranges.unit)
     with np.errstate(all="ignore"):
         found = quantities(study, np.full(len(step), index), estimates)
         found |= {each.name: each.of(found) for each in structure.combinations}
@@ -57,7 +54,7 @@ def search_path(
 
 
 def _searches(
-    problem: Problem,
+    objective: Objective,
     engine: Engine,
     substeps: int,
     windows: Window,
@@ -68,7 +65,7 @@ def _searches(
     lane = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), windows)
 
     def evaluate(z: Array) -> Evaluation:
-        return jax.tree.map(lambda leaf: leaf[..., 0], problem.evaluate(z[:, None], lane, substeps))
+        return jax.tree.map(lambda leaf: leaf[..., 0], objective.evaluate(z[:, None], lane, substeps))
 
     def history(start: Array) -> Array:
         limits: Any = {"tolerance": engine.tolerance, "max_steps": engine.max_steps}

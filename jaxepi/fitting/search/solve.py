@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from ...backend.batching import in_blocks, take
 from ...backend.compiling import compiled, single_kernel
+from ...estimation.likelihoods import SCALE_SHARE
 from ...optimize.loop import CONVERGED, FAILED
 from ...optimize.marquardt import MarquardtState, levenberg_marquardt
 from ...optimize.queue import minimise_many
-from ...estimation.likelihoods import LOSSES, SCALE_SHARE
-from ..objective import SMALL, Problem, Window
+from ..objective import SMALL, Objective, Window
 
 MARQUARDT = levenberg_marquardt()
 MOST_SUBSTEPS = 128
@@ -25,7 +26,9 @@ EXACT = 1e-5
 
 
 class Solved(NamedTuple):
-    """Problems after a search, on the first axis. `loss` and `curves` come from the finer step."""
+    """Problems after a search, on the first axis. `searched` is the loss at the search's own step;
+    `loss` and `curves` come from half that step.
+    """
 
     point: Float[Array, "problems unknowns"]
     searched: Float[Array, " problems"]
@@ -49,20 +52,20 @@ class Engine:
     capacity: int
 
     @classmethod
-    def sized(cls, problem: Problem, rows: int, platform: str, **settings: Any) -> "Engine":
+    def sized(cls, objective: Objective, platform: str, **settings: Any) -> "Engine":
         """The engine whose blocks suit the device."""
         if platform == "cpu":
             # Eight float64 fill the widest vector register. With many unknowns those fill it instead.
-            lanes, capacity = (8, 512) if problem.size <= SMALL else (1, 32)
+            lanes, capacity = (8, 512) if objective.size <= SMALL else (1, 32)
         else:
-            jacobian = rows * problem.size * len(problem.signals) + problem.size**2
+            jacobian = objective.rows * objective.size * len(objective.signals) + objective.size**2
             lanes = 1 << int(np.clip(np.log2(2**24 / jacobian), 0, 12))
             capacity = 2 * lanes
         return cls(lanes=lanes, capacity=capacity, **settings)
 
 
 def fit_kernel(
-    problem: Problem,
+    objective: Objective,
     windows: Window,
     start: Float[Array, "problems unknowns"],
     lower: Float[Array, "problems unknowns"],
@@ -81,25 +84,27 @@ def fit_kernel(
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf[index], 0, -1), windows)
 
     def search() -> Any:
-        evaluate = single_kernel(lambda z, data: problem.evaluate(z, data, substeps))
+        evaluate = single_kernel(lambda z, data: objective.evaluate(z, data, substeps))
         limits = {"count": count, "lanes": lanes, "tolerance": tolerance, "max_steps": max_steps}
         return minimise_many(load, evaluate, start, lower, upper, optimizer, **limits)
 
     # Other optimizers, and large systems, use operations that a single kernel cannot hold.
-    plain = problem.size <= SMALL and isinstance(jax.eval_shape(optimizer.init, start[0]), MarquardtState)
+    plain = objective.size <= SMALL and isinstance(jax.eval_shape(optimizer.init, start[0]), MarquardtState)
     outcome = single_kernel(search)() if plain else search()
 
     def check(index: Array) -> tuple[Array, Array, Array]:
         z, data = outcome.point[index].T, load(index)
-        predict = jax.vmap(problem.predict, (-1, -1, None), -1)
+        predict = jax.vmap(objective.predict, (-1, -1, None), -1)
         if isinstance(substeps, int):
             coarse, fine = predict(z, data, substeps), predict(z, data, 2 * substeps)
         else:  # One copy of the solver to trace and compile.
             both = jax.lax.map(lambda steps: predict(z, data, steps), jnp.stack([substeps, 2 * substeps]))
             coarse, fine = take(both, 0), take(both, 1)
         accurate = jnp.ones(lanes, bool)
-        for series, k in enumerate(problem.dispersions(z)):
-            weight = problem.pointwise(LOSSES[problem.loss].weight, series, fine[series], k, data)
+        for series, noise in enumerate(objective.noises(z, data)):
+            weight = objective.pointwise(
+                objective.likelihoods[series].curvature, series, fine[series], noise, data
+            )
 
             def size(difference: Array, weight: Array = weight) -> Array:
                 return jnp.sum(jnp.where(weight != 0, weight * difference**2, 0), axis=0)
@@ -108,13 +113,16 @@ def fit_kernel(
             accurate &= size(fine[series] - coarse[series]) <= allowed + size(
                 EXACT / SCALE_SHARE * data.scale[series]
             )
-        loss = problem.misfit(z, fine, data) + problem.penalty(z)
+        loss = objective.misfit(z, fine, data) + objective.penalty(z)
         return loss, accurate & jnp.isfinite(loss), jnp.moveaxis(jnp.stack(fine), -1, 0)
 
     def checks() -> tuple[Array, ...]:
         groups = jnp.arange(len(start)).reshape(-1, lanes)
-        rows = windows.observed[0].shape[1]
-        blank = (jnp.zeros(lanes), jnp.zeros(lanes, bool), jnp.zeros((lanes, len(problem.signals), rows)))
+        blank = (
+            jnp.zeros(lanes),
+            jnp.zeros(lanes, bool),
+            jnp.zeros((lanes, len(objective.signals), objective.rows)),
+        )
         found = jax.lax.map(
             lambda index: jax.lax.cond(index[0] < count, check, lambda _: blank, index), groups
         )
@@ -125,26 +133,11 @@ def fit_kernel(
     return Solved(outcome.point, outcome.value, loss, outcome.steps, outcome.status, accurate, used, curves)
 
 
-_fit_kernel = compiled(fit_kernel)
-
-
-def take(tree: PyTree, index: Any) -> PyTree:
-    """The same items of the first axis of every array."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def in_blocks(function: Any, arrays: PyTree, capacity: int) -> PyTree:
-    """`function(block, count)` over the first axis of `arrays`, in blocks padded to one shape."""
-    total, parts = len(jax.tree.leaves(arrays)[0]), []
-    for first in range(0, total, capacity):
-        count = min(capacity, total - first)
-        block = take(arrays, first + np.minimum(np.arange(capacity), count - 1))
-        parts.append(take(jax.device_get(function(block, np.int32(count))), slice(count)))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+compiled_fit = compiled(fit_kernel)
 
 
 def solve(
-    problem: Problem,
+    objective: Objective,
     engine: Engine,
     windows: Window,
     starts: Float[np.ndarray, "windows starts unknowns"],
@@ -160,19 +153,30 @@ def solve(
 
     def run(which: np.ndarray, points: np.ndarray, substeps: int) -> Solved:
         # The fractional solver's memory is sized by the number of steps, which therefore cannot be traced.
-        steps = substeps if problem.order is not None else np.int32(substeps)
+        steps = substeps if objective.order is not None else np.int32(substeps)
         tolerance, most = np.asarray(engine.tolerance), np.int32(engine.max_steps)
 
         def kernel(block: Any, count: Any) -> Solved:
             data, start, low, high = block
-            return _fit_kernel(
-                problem, data, start, low, high, count, steps, tolerance, most, engine.optimizer, engine.lanes
+            return compiled_fit(
+                objective,
+                data,
+                start,
+                low,
+                high,
+                count,
+                steps,
+                tolerance,
+                most,
+                engine.optimizer,
+                engine.lanes,
             )
 
         arrays = (take(windows, owner[which]), points, lower[owner[which]], upper[owner[which]])
         return in_blocks(kernel, arrays, engine.capacity)
 
     def trusted() -> np.ndarray:
+        """The loss of each start whose answer holds, by window."""
         return np.where(solved.accurate & (solved.status != FAILED), solved.loss, np.inf).reshape(
             len(starts), -1
         )
@@ -193,7 +197,8 @@ def solve(
         ):
             whole[pending] = part
     # A start that converged is preferred to one that is a hair lower but still on its way.
-    ranks = trusted() * np.where(solved.status == CONVERGED, 1, 1 + 1e3 * engine.tolerance).reshape(
-        len(starts), -1
+    handicap = np.where(
+        solved.status == CONVERGED, 0, 1e3 * engine.tolerance * np.abs(np.nan_to_num(solved.loss))
     )
+    ranks = trusted() + handicap.reshape(len(starts), -1)
     return take(solved, np.arange(len(starts)) * starts.shape[1] + np.argmin(ranks, axis=1))

@@ -1,4 +1,4 @@
-"""Units, bounds and starting points, taken from the scale of each window's data."""
+"""Starting points: spread around the model's values, and rescaled to begin as the data do."""
 
 from typing import NamedTuple
 
@@ -9,149 +9,26 @@ from jaxtyping import Array, Float
 
 from ...analysis.reproduction import reproduction_number
 from ...core.equations import balance, flows_at, infection_flows
-from ...core.parameters import declared
-from ...core.state import State
-from ...estimation.network import NetworkLayout
-from ..objective import Problem, Window
+from ...estimation.influence import Influence, transmission_among
+from ..objective import Objective, Window
 from ..study import Study
-from ..choose_unknowns import Influence, Unknown
-
-# Where a rate has no upper bound the search stops here: at a stay of about five hours.
-FASTEST_RATE = 5.0
-# A usual time for which people stay infected, only for turning daily counts into head counts.
-USUAL_STAY = 7.0
+from .ranges import Ranges
 
 
-class Course(NamedTuple):
-    """A rough reading of each window, in the terms of `Study.guide`."""
-
-    early: np.ndarray
-    growth: np.ndarray
-    infected: np.ndarray
-    susceptible: np.ndarray
-
-
-class Ranges(NamedTuple):
-    """For each window and search coordinate: its unit, its bounds, and where and how widely starts lie."""
-
-    unit: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    centre: np.ndarray
-    spread: np.ndarray
-    course: Course
-
-
-class Aim(NamedTuple):
-    """What a start is adjusted to show on the first day. NaN leaves it as it is."""
+class Opening(NamedTuple):
+    """What a start is rescaled to show at its initial state: the guide series' activity and its growth rate."""
 
     activity: Float[Array | np.ndarray, "..."]
     growth: Float[Array | np.ndarray, "..."]
 
 
-def read_course(study: Study, which: np.ndarray) -> Course:
-    _, direct, activity = study.guide
-    activity = study.cut(activity, which)
-    seen, rows = np.isfinite(activity), np.arange(len(which))
-    # Daily counts are noisy, so they are averaged over about a week.
-    width = 2 if direct else 8
-    counts = seen.reshape(len(which), -1, width).sum(axis=2)
-    means = np.where(seen, activity, 0).reshape(len(which), -1, width).sum(axis=2) / np.maximum(counts, 1)
-    first, top = np.argmax(counts > 0, axis=1), np.argmax(means, axis=1)
-    last = counts.shape[1] - 1 - np.argmax(counts[:, ::-1] > 0, axis=1)
-    peak = np.where(means[rows, top] > 0, means[rows, top], 1.0)
-    early, late = (np.maximum(means[rows, at], 1e-3 * peak) for at in (first, last))
-    # Growth slows towards a peak, so it starts faster than its average.
-    rising = 1.5 * np.log(peak / early) / (width * np.maximum(top - first, 1))
-    falling = np.log(late / early) / (width * np.maximum(last - first, 1))
-    days = study.last[which] - study.first[which] + 1
-    total = means.sum(axis=1) / np.maximum((counts > 0).sum(axis=1), 1) * days / (USUAL_STAY if direct else 1)
-    infected = peak if direct else USUAL_STAY * peak
-    return Course(early, np.where(peak > 1.5 * early, rising, falling), infected, 2 * (total + infected))
-
-
-def ranges_for(study: Study, which: np.ndarray, windows: Window) -> Ranges:
-    course = read_course(study, which)
-    problem, everyone = study.problem, windows.population
-    pool = np.fmin(course.susceptible, everyone)
-    for name in study.influence.susceptible[:1]:
-        if name == problem.rest:
-            pool = everyone
-        elif name in study.request.initial:
-            pool = np.full(len(which), np.sum(problem.initial[name]) or 1.0)
-    course = course._replace(susceptible=pool)
-    columns = np.empty((5, len(which), problem.size))
-    for unknown in problem.unknowns:
-        unit, lower, upper, start, spread = _range(unknown, study, windows, course)
-        start = np.clip(start, lower, upper)
-        if isinstance(unknown.varying, NetworkLayout):
-            lower, upper = unknown.varying._limits(np.maximum(lower, 1e-9 * unit), upper, unknown.shape[0])
-        coordinates = (unknown.encode(np.asarray(each), unit) for each in (lower, upper, start))
-        for column, value in zip(columns, (unit, *coordinates, spread), strict=True):
-            column[:, unknown.where] = value
-    return Ranges(*columns, course)  # pyright: ignore[reportCallIssue]
-
-
-def _range(unknown: Unknown, study: Study, windows: Window, course: Course) -> tuple[np.ndarray, ...]:
-    """The unit, lower bound, upper bound and start of one unknown in its own terms, and its starts' spread."""
-    problem, request, target = study.problem, study.request, unknown.target
-    infected, pool = course.infected[:, None], course.susceptible[:, None]
-    everyone = np.where(np.isnan(windows.population[:, None]), 1e4 * pool, windows.population[:, None])
-    if unknown.role == "parameter":
-        declaration, value = declared(problem.model)[target], np.ravel(getattr(problem.model, target))
-        lower, upper = request.free.get(target) or declaration.bounds
-        if declaration.people:
-            start = unit = (0.02 * infected if declaration.people > 0 else pool / 0.3) ** declaration.people
-        else:
-            unit = np.where(value != 0, np.abs(value), min(0.01, upper - lower))
-            start = np.where(value != 0, value, unit * (lower >= 0))
-        if target in study.influence.driving or declaration.people:
-            limit = 1e6 * unit
-        else:
-            limit = np.maximum(FASTEST_RATE, 10 * np.maximum(unit, lower))
-        lower, upper = (end if np.isfinite(end) else np.sign(end) * limit for end in (lower, upper))
-        found = (unit, lower, np.maximum(upper, lower), start, 2.0)
-    elif unknown.role == "initial":
-        susceptible = target in study.influence.susceptible
-        lower, upper = request.free.get(target) or (0.0, np.inf)
-        start = (pool if susceptible else infected) / problem.initial[target].size
-        for signal, observed in zip(problem.signals, map(np.asarray, windows.observed), strict=True):
-            if (
-                signal.kind == "level"
-                and signal.terms == ((target, None),)
-                and target not in problem.model.infected
-            ):
-                earliest = np.take_along_axis(observed, np.argmax(np.isfinite(observed), axis=1)[:, None], 1)
-                start = np.fmax(earliest / signal.fraction, 1e-3 * infected) / problem.initial[target].size
-        if target in request.initial:
-            given = np.ravel(problem.initial[target])
-            start = np.where(given > 0, given, 1e-3 * infected)
-        found = (
-            start,
-            lower,
-            np.where(np.isfinite(upper), upper, np.maximum(everyone, lower)),
-            start,
-            1.0 + susceptible,
-        )
-    elif unknown.role == "weekday":
-        found = (1.0, 1e-3, 1e3, 1.0, 0.0)
-    elif unknown.role == "dispersion":
-        found = (1.0, 1e-2, 1e4, 5.0, 0.0)
-    else:
-        bounds = (
-            request.order
-            if unknown.role == "order"
-            else getattr(list(request.observe.values())[target], unknown.role)
-        )
-        lower, upper = np.asarray(bounds)
-        found = (1.0, lower, upper, (lower + upper) / 2, np.log(upper / lower) / 2)
-    return tuple(map(np.asarray, found))
-
-
-def scattered(study: Study, ranges: Ranges, count: int, seed: int) -> tuple[np.ndarray, Aim]:
-    """`count` starts for each window, and their aims. The first is the centre, and all windows share the rest."""
-    unknowns = study.problem.unknowns
-    # Roberts' additive recurrence: evenly spread in any dimension and for any count. The seed shifts it.
+def scattered(
+    study: Study, which: np.ndarray, ranges: Ranges, count: int, seed: int
+) -> tuple[np.ndarray, Opening]:
+    """`count` starts for each window, and their openings. The first is the centre; all windows share the rest."""
+    unknowns = study.objective.unknowns.blocks
+    # The additive recurrence of Roberts (2018), with the root of x^(d + 1) = x + 1: evenly spread in any
+    # dimension d and for any count. The seed shifts it.
     size, ratio = len(unknowns) + 1, 2.0
     for _ in range(30):
         ratio = (1 + ratio) ** (1 / (size + 1))
@@ -161,48 +38,69 @@ def scattered(study: Study, ranges: Ranges, count: int, seed: int) -> tuple[np.n
     each = np.repeat(offsets[:, :-1], [u.where.stop - u.first for u in unknowns], axis=1)
     points = ranges.centre[:, None] + each * ranges.spread[:, None]
     points = np.clip(points, ranges.lower[:, None], ranges.upper[:, None])
-    growth = ranges.course.growth[:, None] * 2 ** offsets[:, -1] + 0.02 * offsets[:, -1]
-    return points, Aim(np.repeat(ranges.course.early[:, None], count, axis=1), growth)
+    growth = ranges.sketch.growth[:, None] * 2 ** offsets[:, -1] + 0.02 * offsets[:, -1]
+
+    # An outbreak that starts well before its first report has to grow to it.
+    lead = study.leads[which].mean(axis=1, keepdims=True)
+    for unknown in unknowns:
+        if unknown.role == "lead":
+            lead = unknown.decode(points[..., unknown.first], ranges.unit[:, unknown.where], np)
+    run_in, early = np.maximum(lead - study.period[which, None], 0), ranges.sketch.early[:, None]
+    if not any(u.role == "initial" and u.target in study.objective.model.infected for u in unknowns):
+        seeds = sum(np.sum(study.objective.initial[name]) for name in study.objective.model.infected)
+        needed = np.log(ranges.sketch.early_infected[:, None] / (seeds or 1)) / np.maximum(run_in, 1e-9)
+        growth = np.where(run_in > 7 * study.panel.spacing, needed * 1.2 ** offsets[:, -1], growth)
+    return points, Opening(early * np.exp(-np.clip(growth * run_in, -5, 20)), growth)
 
 
-def aimed(
-    problem: Problem,
-    found: Influence,
+def rescaled(
+    objective: Objective,
+    influence: Influence,
     guide: tuple[int, bool],
     z: Float[Array, " unknowns"],
     window: Window,
-    aim: Aim,
+    opening: Opening,
 ) -> Float[Array, " unknowns"]:
-    """A start with transmission and the infected rescaled so that it begins as the data do.
+    """A start with the transmission and the number infected multiplied by factors that give the `opening`.
 
-    Rates drawn independently give outbreaks that explode or vanish at once, where the loss is flat.
+    Rates drawn independently give outbreaks that explode or vanish at once, where the loss is flat. A growth
+    rate r needs log R ≈ r × the generation time, which one Newton step in the transmission's logarithm reaches.
     """
+    if not influence.infectious or not influence.susceptible:
+        return z
+    unknowns = objective.unknowns
 
     def mask(role: str, names: list[str] | tuple[str, ...]) -> np.ndarray:
-        chosen = np.zeros(problem.size)
-        for unknown in problem.unknowns:
-            chosen[unknown.where] = (
-                unknown.role == role and unknown.target in names and unknown.floor is not None
-            )
-        return chosen
+        chosen = (u.name for u in unknowns if u.role == role and u.target in names and u.floor is not None)
+        return unknowns.packing.mask(chosen).astype(float)
 
-    def look(z: Array) -> Array:
-        model, x, signals, *_ = problem.setting(problem.values(z, window), window.population)
-        flows, signal = flows_at(model, 0.0, x), signals[guide[0]]
-        changing = signal.kind == "level" and not guide[1]
-        activity = jnp.abs(signal.source(balance(flows, x) if changing else x, flows))
+    def measures(z: Array) -> Array:
+        model, x, signals, *_, times = objective.at(z, window)
+        t, signal = times[0], signals[guide[0]]
+        flows = flows_at(model, t, x)
+        activity = signal.source(model, t, x, flows)
+        if signal.kind == "level" and not guide[1]:
+            activity = jax.jvp(lambda x: signal.source(model, t, x, flows), (x,), (balance(flows, x),))[1]
         infections = sum(jnp.sum(flows[name].rate) for name in infection_flows(model, flows))
-        number = reproduction_number(model, State(x))
-        generation = number * sum(jnp.sum(x[name]) for name in found.infectious) / infections
-        return jnp.stack([jnp.log(number), generation, jnp.log(activity)])
+        number = reproduction_number(model, x, t)
+        generation = number * sum(jnp.sum(x[name]) for name in influence.infectious) / infections
+        return jnp.stack([jnp.log(number), generation, jnp.log(jnp.abs(activity))])
 
-    if not found.infectious or not found.susceptible:
-        return z
-    estimated = [u.target for u in problem.unknowns if u.role == "parameter" and u.target in found.driving]
-    driver, seeds = mask("parameter", estimated[:1]), mask("initial", problem.model.infected)
-    (number, generation, activity), (pull, _, side_effect) = jax.jvp(look, (z,), (jnp.asarray(driver),))
-    wanted = jnp.clip(aim.growth * generation, -1.5, 2.0)
-    drive = jnp.where(pull > 0.1, (wanted - number) / pull, 0)
-    drive = jnp.where(jnp.isfinite(drive), drive, 0)
-    seed = jnp.log(aim.activity) - activity - side_effect * drive
-    return z + drive * driver + jnp.where(jnp.isfinite(seed), seed, 0) * seeds
+    estimated = {
+        u.target: None for u in unknowns if u.role == "parameter" and u.target in influence.infection_only
+    }
+    masks = jnp.asarray([*(mask("parameter", [name]) for name in estimated), np.zeros(objective.size)])
+    model, x, *_, times = objective.at(z, window)
+    transmission = masks[transmission_among(model, times[0], x, list(estimated)) if len(estimated) > 1 else 0]
+    (log_number, generation, log_activity), (elasticity, _, side_effect) = jax.jvp(
+        measures, (z,), (transmission,)
+    )
+    wanted = jnp.clip(opening.growth * generation, -1.5, 2.0)
+    change = jnp.where(elasticity > 0.1, (wanted - log_number) / elasticity, 0)
+    change = jnp.where(jnp.isfinite(change), change, 0)
+    seeding = jnp.log(opening.activity) - log_activity - side_effect * change
+    return (
+        z
+        + change * transmission
+        + jnp.where(jnp.isfinite(seeding), seeding, 0) * mask("initial", model.infected)
+    )

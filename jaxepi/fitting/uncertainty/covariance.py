@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...backend.batching import Arrays
 from ...core.errors import InputError
-from ..search.blocks import Arrays, decoded
-from .identifiability import Structure
-from ...estimation.likelihoods import LOG_OFFSET, LOSSES
-from .residual_noise import Noise, noise_of, running_noise
-from .quantities import NUMBERS, Quantity, labels, positions, quantities
-from .linearisation import Fitted, Slopes, per_unit, slopes
+from ...estimation.likelihoods import LEAST_SD, LOG_OFFSET, OUTLIER
 from ..study import Study
+from .identifiability import Structure
+from .linearisation import FittedBlock, Linearisation, linearise
+from .quantities import NUMBERS, Quantity, labels, positions, quantities
+from .residual_noise import ResidualNoise, noise_of, running_noise
 
 # A quantity is determined only if its 95% interval lies within a factor of three of it, which is to say that
 # this many standard errors are less than itself.
@@ -50,31 +50,32 @@ def interval(value: np.ndarray, error: np.ndarray, level: float) -> tuple[np.nda
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Local:
-    """A block of fits to first order. The covariance of the unknowns is `root @ scatter @ root.T`.
+class Sandwich:
+    """A block of fits to first order, with the sandwich covariance of their unknowns (White, 1982).
 
-    It is kept in this form because a flat direction has a variance that would swamp the others' digits.
-    `root @ root.T` alone is the inverse of the loss's curvature.
+    That is H⁻¹ S H⁻¹, where H is the loss's curvature and S the covariance of its gradient under the noise that
+    the residuals show. With H⁻¹ = `root @ root.T`, it is `root @ score_covariance @ root.T`. It is kept in this
+    form because a flat direction has a variance that would swamp the others' digits.
     """
 
     study: Study
     structure: Structure
-    fits: Fitted
+    fits: FittedBlock
     at_bound: Bool[np.ndarray, "windows unknowns"]
-    slopes: Slopes
-    noises: list[Noise]
+    linearisation: Linearisation
+    noises: list[ResidualNoise]
     root: Float[np.ndarray, "windows unknowns directions"]
-    scatter: Float[np.ndarray, "windows directions directions"]
+    score_covariance: Float[np.ndarray, "windows directions directions"]
 
     @classmethod
-    def of(cls, study: Study, results: Arrays, structure: Structure, fits: Fitted) -> "Local":
-        found, loss = slopes(study, fits), LOSSES[study.request.loss]
+    def of(cls, study: Study, results: Arrays, structure: Structure, fits: FittedBlock) -> "Sandwich":
+        found, likelihoods = linearise(study, fits), study.objective.likelihoods
         seen = np.isfinite(np.stack(fits.windows.observed, axis=1))
         precision = np.sqrt(np.where(seen, found.weight, 1))
         design = np.where(seen[..., None], found.jacobian * precision[..., None], 0)
         design[~np.isfinite(design).all(axis=(1, 2, 3))] = 0  # Nothing is then determined.
-        flat = design.reshape(len(design), -1, study.problem.size)
-        prior = _prior(study, fits) + found.information[:, None] * np.eye(study.problem.size)
+        flat = design.reshape(len(design), -1, study.objective.size)
+        prior = _prior(study, fits) + found.information[:, None] * np.eye(study.objective.size)
         curvature = np.nan_to_num(flat.transpose(0, 2, 1) @ flat + prior)
         lengths = np.sqrt(np.einsum("wuu->wu", curvature))
         lengths = np.where(lengths > 1e-100, lengths, 1e-100)
@@ -82,39 +83,58 @@ class Local:
         root = directions / lengths[:, :, None] / np.sqrt(np.maximum(sizes, _READABLE))[:, None]
 
         residuals = found.score / precision
-        if study.request.loss == "huber":
-            # Only the points in the squared part of this loss give it curvature.
-            inside = (seen & (np.abs(residuals) < 1 - 1e-9)).sum(axis=2) / np.maximum(seen.sum(axis=2), 1)
-            residuals = residuals / np.maximum(inside, 0.1)[..., None]
+        for k, likelihood in enumerate(likelihoods):
+            if likelihood.outliers:
+                # Only the points in the squared part of Huber's loss give it curvature. So the sandwich divides by
+                # their share (Huber and Ronchetti, 2009, section 7.6).
+                corner = OUTLIER if likelihood.counts else 1
+                inside = (seen[:, k] & (np.abs(residuals[:, k]) < corner - 1e-9)).sum(axis=1)
+                residuals[:, k] /= np.maximum(inside / np.maximum(seen[:, k].sum(axis=1), 1), 0.1)[:, None]
         noises = []
-        for k, signal in enumerate(study.problem.signals):
-            noise = noise_of(residuals[:, k], seen[:, k], fits.curves[:, k], design[:, k] @ root, loss.counts)
-            if signal.kind == "cumulative" and not loss.counts:
-                data: Any = (fits.windows.observed[k], fits.curves[:, k], fits.windows.since[k])
+        for k, signal in enumerate(study.objective.signals):
+            noise = noise_of(
+                residuals[:, k], seen[:, k], fits.curves[:, k], design[:, k] @ root, likelihoods[k].exact
+            )
+            if signal.kind in ("cumulative", "total") and not study.by_increments(k):
+                since = 0 if fits.windows.since[k] is None else fits.windows.since[k]
+                data: Any = (fits.windows.observed[k], fits.curves[:, k], since)
                 changes = design[:, k] @ root / precision[:, k, :, None]
                 noise = running_noise(noise, *data, changes=changes, weight=found.weight[:, k])
             noises.append(noise)
-        scatter = sum((each.scatter for each in noises), root.transpose(0, 2, 1) @ prior @ root)
-        # A direction too flat to read gets no scatter from the data, but must not pass for a known one.
-        unread = (sizes < _READABLE) * np.maximum(np.einsum("wdd->wd", scatter).max(axis=1), 1)[:, None]
-        scatter = scatter + unread[:, None] * np.eye(study.problem.size)
-        return cls(study, structure, fits, results["at_bound"][fits.which] != 0, found, noises, root, scatter)
+        score_covariance = sum(
+            (each.score_covariance for each in noises), root.transpose(0, 2, 1) @ prior @ root
+        )
+        # A direction too flat to read gets no variance from the data, but must not pass for a known one.
+        unread = (sizes < _READABLE) * np.maximum(np.einsum("wdd->wd", score_covariance).max(axis=1), 1)[
+            :, None
+        ]
+        score_covariance = score_covariance + unread[:, None] * np.eye(study.objective.size)
+        return cls(
+            study,
+            structure,
+            fits,
+            results["at_bound"][fits.which] != 0,
+            found,
+            noises,
+            root,
+            score_covariance,
+        )
 
     def errors(self, gradients: Float[np.ndarray, "windows quantities unknowns"]) -> np.ndarray:
         """The standard errors of quantities with these gradients, determined or not."""
         along = gradients @ self.root
-        return np.sqrt(np.abs(np.einsum("wqd,wqd->wq", along @ self.scatter, along)))
+        return np.sqrt(np.abs(np.einsum("wqd,wqd->wq", along @ self.score_covariance, along)))
 
     @functools.cached_property
     def quantities(self) -> dict[str, Quantity]:
         """Everything that the table estimates."""
-        return all_quantities(self.study, self.structure, self.fits, self.slopes)
+        return all_quantities(self.study, self.structure, self.fits, self.linearisation)
 
     @functools.cached_property
     def verdicts(self) -> dict[str, Verdict]:
         """The value of each of `quantities`, and its standard error where it is determined."""
         found = dict(self._direct)
-        values, gradients = self.slopes.numbers, self.slopes.gradients
+        values, gradients = self.linearisation.numbers, self.linearisation.gradients
         errors = self.derived_errors(values, gradients)
         # R0 is taken in the long run, where a rate of zero can matter however little it does at the start.
         pinned = (gradients[:, 0] != 0) & self._pinned
@@ -129,13 +149,13 @@ class Local:
         study, fits, columns = self.study, self.fits, positions(self.study)
         found = {name: each for name, each in self.quantities.items() if name not in NUMBERS}
         errors = self.errors(np.stack([each.gradient for each in found.values()], axis=1))
-        lower, upper = (decoded(study.problem, end, fits.unit) for end in (fits.lower, fits.upper))
+        lower, upper = (study.objective.unknowns.decoded(end, fits.unit) for end in (fits.lower, fits.upper))
         bound = {name: self.at_bound[:, where].all(axis=1) for name, where in columns.items()}
         for each in self.structure.combinations:
             # A member at zero merely leaves the work to the others. One on any other bound holds the whole back.
             held = [bound[name] & (found[name].value != 0) for name in each.weights]
             bound[each.name] = np.all([bound[name] for name in each.weights], axis=0) | np.any(held, axis=0)
-        for each in study.problem.unknowns:
+        for each in study.objective.unknowns:
             if each.role == "weekday":
                 bound |= dict.fromkeys(labels(each), self.at_bound[:, each.where].any(axis=1))
         verdicts = {}
@@ -156,7 +176,7 @@ class Local:
     def _pinned(self) -> Bool[np.ndarray, "windows unknowns"]:
         """The parameters on a bound, unless they are part of a combination that is determined."""
         pinned, columns = self.at_bound.copy(), positions(self.study)
-        for unknown in self.study.problem.unknowns:
+        for unknown in self.study.objective.unknowns:
             pinned[:, unknown.where] &= unknown.role == "parameter"
         for each in self.structure.combinations:
             for name in each.weights:
@@ -174,9 +194,9 @@ class Local:
         columns, estimates = positions(self.study), self.fits.estimates
         joined = {name for each in self.structure.combinations for name in each.weights}
         # Only rates make such ridges. Other unknowns, and unnamed confounding, are left to the error.
-        rates = {name for u in self.study.problem.unknowns if u.role == "parameter" for name in labels(u)}
+        rates = {name for u in self.study.objective.unknowns if u.role == "parameter" for name in labels(u)}
         names = [name for name in columns if name in joined | (rates - set(self.structure.confounded))]
-        members = np.zeros((self.study.problem.size, len(names)))
+        members = np.zeros((self.study.objective.size, len(names)))
         for k, name in enumerate(names):
             members[columns[name], k] = 1
         steps = np.where(estimates != 0, np.abs(estimates), self.fits.unit)[:, None]
@@ -201,25 +221,37 @@ class Local:
 
     def aic(self, loss: np.ndarray) -> np.ndarray:
         """Akaike's criterion for independent errors. Confounded unknowns count as one."""
-        study, fits, kind = self.study, self.fits, self.study.request.loss
+        study, fits = self.study, self.fits
         smoothed = np.einsum("wud,wud->w", _prior(study, fits) @ self.root, self.root)
-        unknowns = study.problem.size - self.structure.nullity - smoothed
-        if LOSSES[kind].counts:
-            penalty = np.einsum("wu,wu->w", fits.point @ study.problem.roughness(), fits.point) / 2
-            return 2 * (loss - penalty + unknowns)
-        total = 2 * unknowns
-        for index, observed in enumerate(fits.windows.observed):
-            curve, n = fits.curves[:, index], np.isfinite(observed).sum(axis=1)
-            if kind == "log":
-                offset = LOG_OFFSET * fits.windows.scale[index][:, None]
+        unknowns = study.objective.size - self.structure.nullity - smoothed
+        penalty = np.einsum("wu,wu->w", fits.point @ study.objective.unknowns.roughness(), fits.point) / 2
+        total, exact = 2 * unknowns, loss - penalty
+        for index, (likelihood, observed) in enumerate(
+            zip(study.objective.likelihoods, fits.windows.observed, strict=True)
+        ):
+            curve, n, scale = (
+                fits.curves[:, index],
+                np.isfinite(observed).sum(axis=1),
+                fits.windows.scale[index],
+            )
+            if likelihood.exact:
+                # The normal's loss leaves out a constant, which the others' do not.
+                exact += n * np.log(LEAST_SD * scale * np.sqrt(2 * np.pi)) * (likelihood.level == "sd")
+                continue
+            # This series is judged by normal errors of the most likely size, in place of its loss.
+            exact -= self.linearisation.losses[:, index]
+            if likelihood.name == "log":
+                offset = LOG_OFFSET * scale[:, None]
                 observed, curve = np.log(observed + offset), np.log(np.maximum(curve, 0) + offset)
                 total += 2 * np.nansum(observed, axis=1)  # The density of the data, not of their logarithms.
             variance = np.nansum((observed - curve) ** 2, axis=1) / np.maximum(n, 1)
             total += np.where(n > 0, n * (1 + np.log(2 * np.pi * variance)) + 2, 0)
-        return total
+        return total + 2 * exact * any(each.exact for each in study.objective.likelihoods)
 
 
-def all_quantities(study: Study, structure: Structure, fits: Fitted, found: Slopes) -> dict[str, Quantity]:
+def all_quantities(
+    study: Study, structure: Structure, fits: FittedBlock, found: Linearisation
+) -> dict[str, Quantity]:
     """The unknowns, their combinations and the reproduction numbers, as the table names them."""
     own = quantities(study, fits.which, fits.estimates)
     own |= {each.name: each.of(own) for each in structure.combinations}
@@ -227,7 +259,7 @@ def all_quantities(study: Study, structure: Structure, fits: Fitted, found: Slop
     return own | {name: Quantity(numbers[:, k], found.gradients[:, k]) for k, name in enumerate(NUMBERS)}
 
 
-def _prior(study: Study, fits: Fitted) -> np.ndarray:
-    """The curvature of the roughness penalty. It counts as a prior, which brings its own scatter."""
-    factor = per_unit(study.problem, fits.point, fits.unit)
-    return study.problem.roughness() * factor[:, None] * factor[:, :, None]
+def _prior(study: Study, fits: FittedBlock) -> np.ndarray:
+    """The curvature of the roughness penalty. It counts as a prior, so it adds to the score's covariance too."""
+    factor = study.objective.unknowns.per_unit(fits.point, fits.unit)
+    return study.objective.unknowns.roughness() * factor[:, None] * factor[:, :, None]

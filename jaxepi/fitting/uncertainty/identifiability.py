@@ -13,11 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from ..search.blocks import Arrays, decoded
-from .quantities import Quantity, column_name, positions
-from .linearisation import Fitted, over_fitted, slopes
-from ..search.solve import take
+from ...backend.batching import Arrays, take
 from ..study import Study
+from .linearisation import FittedBlock, linearise, over_fitted
+from .quantities import Quantity, column_name, positions
 
 POINTS = 16
 # Singular values of the Jacobian with columns of unit length: below the first they are rounding error. If one
@@ -87,8 +86,8 @@ def structure_of(study: Study, results: Arrays) -> Structure:
     idle, answered = tuple(map(column_name, study.idle)), np.flatnonzero(np.isfinite(results["loss"]))
     if not len(answered):
         return Structure(idle)
-    dispersions = {u.name for u in study.problem.unknowns if u.role == "dispersion"}
-    columns = {name: where for name, where in positions(study).items() if name not in dispersions}
+    levels = {u.name for u in study.objective.unknowns if u.role in ("dispersion", "sd")}
+    columns = {name: where for name, where in positions(study).items() if name not in levels}
     if not columns:
         return Structure(idle)
     chosen = answered[np.linspace(0, len(answered) - 1, POINTS // 2).astype(int)]
@@ -121,10 +120,10 @@ def structure_of(study: Study, results: Arrays) -> Structure:
     return Structure(idle, tuple(names), combinations, int(len(columns) - rank))
 
 
-def _scattered(study: Study, fits: Fitted, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _scattered(study: Study, fits: FittedBlock, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Jacobians and values near the fits, and near the middle of the search in case those are odd."""
     count = len(fits.which)
-    # A zero is lifted, since it can switch off a flow and with it the effect of other unknowns.
+    # An estimate of zero is moved off it, since it can switch off a flow and with it the effect of other unknowns.
     near = np.where(fits.estimates == 0, fits.centre - 2, fits.point)
     point = np.concatenate([near, fits.centre])
     fits = take(fits, np.tile(np.arange(count), 2))
@@ -134,10 +133,10 @@ def _scattered(study: Study, fits: Fitted, columns: list[np.ndarray]) -> tuple[n
         point[:, where] = point[:, where].mean(axis=1, keepdims=True) + rng.uniform(-0.3, 0.3, (2 * count, 1))
     margin = np.minimum(0.1, (fits.upper - fits.lower) / 2) * rng.uniform(0.1, 1, (2 * count, 1))
     point = np.clip(point, fits.lower + margin, fits.upper - margin)
-    jacobian = slopes(study, fits._replace(point=point)).jacobian
+    jacobian = linearise(study, fits._replace(point=point)).jacobian
     jacobian = np.stack([jacobian[..., where].sum(axis=-1) for where in columns], axis=-1)
     jacobian /= np.stack(fits.windows.scale, axis=1)[:, :, None, None]
-    values = decoded(study.problem, point, fits.unit)[:, [where[0] for where in columns]]
+    values = study.objective.unknowns.decoded(point, fits.unit)[:, [where[0] for where in columns]]
     return jacobian.reshape(2 * count, -1, len(columns)), values
 
 

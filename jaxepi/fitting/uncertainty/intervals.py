@@ -6,19 +6,19 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...backend.batching import Arrays
 from ...core.arrays import require_count
 from ...core.errors import InputError, require_names
-from .bands import BANDS, bands
-from ..search.blocks import Arrays, decoded
-from .bootstrap import replicates
-from .over_time import course, course_names
-from .identifiability import Structure
-from .profiles import directions, profiles
-from .quantities import NUMBERS, estimated, positions
-from .linearisation import Fitted, over_fitted
 from ..study import Study
 from ..table import days_of, names_where, spans
-from .covariance import Local, interval, normal_quantile
+from .bands import BANDS, bands
+from .bootstrap import replicates
+from .covariance import Sandwich, interval, normal_quantile
+from .identifiability import Structure
+from .linearisation import FittedBlock, over_fitted
+from .over_time import over_time, over_time_columns
+from .profiles import directions, profiles
+from .quantities import NUMBERS, estimated, positions
 
 # For a block of windows: the place in it of each row's window, and the columns.
 Rows = tuple[np.ndarray, Arrays]
@@ -41,11 +41,11 @@ class Selection(NamedTuple):
         """The unknowns' columns and their combinations."""
         return [*estimated(self.study), *(each.name for each in self.structure.combinations)]
 
-    def frame(self, rows: Callable[[Local], Rows], names: Sequence[str], most: int = 512) -> pd.DataFrame:
+    def frame(self, rows: Callable[[Sandwich], Rows], names: Sequence[str], most: int = 512) -> pd.DataFrame:
         """A long table with the columns `names`, from blocks of at most `most` windows."""
 
-        def block(fits: Fitted) -> Rows:
-            window, columns = rows(Local.of(self.study, self.results, self.structure, fits))
+        def block(fits: FittedBlock) -> Rows:
+            window, columns = rows(Sandwich.of(self.study, self.results, self.structure, fits))
             return fits.which[window], columns
 
         parts = list(over_fitted(block, self.study, self.results, self.which, most))
@@ -56,9 +56,9 @@ class Selection(NamedTuple):
     def bands(self, level: float) -> pd.DataFrame:
         quantile, names = normal_quantile(level), np.asarray(self.study.panel.columns, object)
 
-        def rows(local: Local) -> Rows:
-            window, row, dates = days_of(self.study, local.fits.which)
-            columns = {name: each[window, :, row].ravel() for name, each in bands(local, quantile).items()}
+        def rows(sandwich: Sandwich) -> Rows:
+            window, row, dates = days_of(self.study, sandwich.fits.which)
+            columns = {name: each[window, :, row].ravel() for name, each in bands(sandwich, quantile).items()}
             keys = {"date": dates.repeat(len(names)), "series": np.tile(names, len(dates))}
             return window.repeat(len(names)), keys | columns
 
@@ -67,10 +67,10 @@ class Selection(NamedTuple):
     def correlation(self) -> pd.DataFrame:
         names = self.names
 
-        def rows(local: Local) -> Rows:
-            gradients = np.stack([local.quantities[name].gradient for name in names], axis=1)
-            along = gradients @ local.root / local.errors(gradients)[..., None]
-            matrix = np.clip(along @ local.scatter @ along.transpose(0, 2, 1), -1, 1)
+        def rows(sandwich: Sandwich) -> Rows:
+            gradients = np.stack([sandwich.quantities[name].gradient for name in names], axis=1)
+            along = gradients @ sandwich.root / sandwich.errors(gradients)[..., None]
+            matrix = np.clip(along @ sandwich.score_covariance @ along.transpose(0, 2, 1), -1, 1)
             return _by_name(names, {name: matrix[:, :, k] for k, name in enumerate(names)})
 
         return self.frame(rows, ["name", *names]).set_index(["region", "start", "end", "name"])
@@ -112,12 +112,16 @@ class Examined:
         product or sum that holds a varying parameter has a column too.
         """
 
-        def rows(local: Local) -> Rows:
-            window, row, dates = days_of(local.study, local.fits.which)
-            return window, {"date": dates} | {name: each[window, row] for name, each in course(local).items()}
+        def rows(sandwich: Sandwich) -> Rows:
+            window, row, dates = days_of(sandwich.study, sandwich.fits.which)
+            return window, {"date": dates} | {
+                name: each[window, row] for name, each in over_time(sandwich).items()
+            }
 
         selection = self._selection
-        return selection.frame(rows, ["date", *course_names(selection.study, selection.structure)], most=128)
+        return selection.frame(
+            rows, ["date", *over_time_columns(selection.study, selection.structure)], most=128
+        )
 
     def bands(self, *, level: float = 0.95) -> pd.DataFrame:
         """The `observed` and `fitted` values of each `series` on every `date`, with two pointwise bands.
@@ -157,17 +161,17 @@ class Examined:
         names, settings = selection.chosen(names, method == "profile"), selection.settings
         most = {"curvature": 512, "profile": 32, "bootstrap": _windows_for(samples, seed)}[method]
 
-        def rows(local: Local) -> Rows:
-            value, error = np.array([local.verdicts[name] for name in names]).transpose(1, 2, 0)
+        def rows(sandwich: Sandwich) -> Rows:
+            value, error = np.array([sandwich.verdicts[name] for name in names]).transpose(1, 2, 0)
             if method == "curvature":
-                lower, upper = _within_bounds(local, names, np.array(interval(value, error, level)))
+                lower, upper = _within_bounds(sandwich, names, np.array(interval(value, error, level)))
             elif method == "profile":
-                losses = selection.results["loss"][local.fits.which]
+                losses = selection.results["loss"][sandwich.fits.which]
                 lower, upper = np.moveaxis(
-                    profiles(local, settings, losses, names, quantile**2).ends(quantile), -1, 0
+                    profiles(sandwich, settings, losses, names, quantile**2).ends(quantile), -1, 0
                 )
             else:
-                found = replicates(local, settings, samples, seed)
+                found = replicates(sandwich, settings, samples, seed)
                 lower, upper = _percentiles(np.stack([found[name] for name in names], axis=1), level)
             known = np.isfinite(error + lower + upper)
             if method != "curvature":
@@ -191,9 +195,9 @@ class Examined:
         selection = self._selection
         names = selection.chosen(names, profiled=True)
 
-        def rows(local: Local) -> Rows:
+        def rows(sandwich: Sandwich) -> Rows:
             found = profiles(
-                local, selection.settings, selection.results["loss"][local.fits.which], names, 9.0
+                sandwich, selection.settings, selection.results["loss"][sandwich.fits.which], names, 9.0
             )
             # The walk down is turned round and joined to the walk up, which starts at the same point.
             value, deviance = (np.concatenate([x[:, :, 0, :0:-1], x[:, :, 1]], axis=2) for x in found[:2])
@@ -220,10 +224,10 @@ class Examined:
         selection, most = self._selection, _windows_for(samples, seed)
         names = [*selection.names, *NUMBERS]
 
-        def rows(local: Local) -> Rows:
-            found = replicates(local, selection.settings, samples, seed)
+        def rows(sandwich: Sandwich) -> Rows:
+            found = replicates(sandwich, selection.settings, samples, seed)
             window, sample = np.indices(found[names[0]].shape).reshape(2, -1)
-            doubts = names_where({name: np.isnan(local.verdicts[name].error) for name in names})
+            doubts = names_where({name: np.isnan(sandwich.verdicts[name].error) for name in names})
             return window, {"sample": sample, "undetermined": doubts[window]} | {
                 n: found[n].ravel() for n in names
             }
@@ -256,13 +260,15 @@ def _percentiles(samples: np.ndarray, level: float) -> np.ndarray:
     return np.where(enough[..., 0], ends, np.nan)
 
 
-def _within_bounds(local: Local, names: Sequence[str], ends: np.ndarray) -> np.ndarray:
+def _within_bounds(sandwich: Sandwich, names: Sequence[str], ends: np.ndarray) -> np.ndarray:
     """Intervals by window and name, cut at the bounds of the search."""
-    fits, columns = local.fits, positions(local.study)
-    lower, upper = (decoded(local.study.problem, end, fits.unit) for end in (fits.lower, fits.upper))
+    fits, columns = sandwich.fits, positions(sandwich.study)
+    lower, upper = (
+        sandwich.study.objective.unknowns.decoded(end, fits.unit) for end in (fits.lower, fits.upper)
+    )
     for k, name in enumerate(names):
         if name in columns:
             ends[..., k] = np.clip(ends[..., k], lower[:, columns[name][0]], upper[:, columns[name][0]])
-        elif name == f"{local.study.problem.rest}(0)":
+        elif name == f"{sandwich.study.objective.rest}(0)":
             ends[..., k] = np.minimum(ends[..., k], fits.windows.population)
     return ends

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from ...backend.batching import take
+from ..search.refit import refitted
+from ..study import Study
+from .covariance import Sandwich, normal_quantile
 from .identifiability import Structure
 from .quantities import positions, quantities
-from ..search.refit import refitted
-from .linearisation import per_unit
-from ..search.solve import take
-from ..study import Study
-from .covariance import Local, normal_quantile
 
 # Where the profile is taken, in halves of the 95% interval that the curvature gives.
 _OFFSETS = np.array([0, 0.3, 0.6, 0.85, 1.1, 1.4, 1.8, 2.5, 3.5, 5, 7, 10])
@@ -50,7 +49,7 @@ def directions(study: Study, structure: Structure) -> dict[str, np.ndarray]:
 
     The members of a combination are all held: how it is shared between them changes no curve.
     """
-    identity = np.eye(study.problem.size)
+    identity = np.eye(study.objective.size)
     found = {name: identity[where[0]] for name, where in positions(study).items() if len(where) == 1}
     for each in structure.combinations:
         if all(name in found for name in each.weights):
@@ -59,24 +58,26 @@ def directions(study: Study, structure: Structure) -> dict[str, np.ndarray]:
 
 
 def profiles(
-    local: Local, settings: Mapping[str, Any], losses: np.ndarray, names: Sequence[str], limit: float
+    sandwich: Sandwich, settings: Mapping[str, Any], losses: np.ndarray, names: Sequence[str], limit: float
 ) -> Profiles:
     """Every window's walks at once, a step at a time, each until its deviance passes `limit`."""
-    study, fits, count = local.study, local.fits, len(local.fits.which)
-    moves = np.array([directions(study, local.structure)[name] for name in names])
-    gradients = np.stack([local.quantities[name].gradient for name in names], axis=1)
-    errors = local.errors(gradients)
+    study, fits, count = sandwich.study, sandwich.fits, len(sandwich.fits.which)
+    moves = np.array([directions(study, sandwich.structure)[name] for name in names])
+    gradients = np.stack([sandwich.quantities[name].gradient for name in names], axis=1)
+    errors = sandwich.errors(gradients)
     # The loss knows neither the noise's size nor its persistence. The ratio of the variance that allows for
     # both to the one that the curvature alone implies puts it on the scale of a log-likelihood.
-    scale = errors**2 / ((gradients @ local.root) ** 2).sum(axis=2)
-    pace = (gradients * moves / per_unit(study.problem, fits.point, fits.unit)[:, None]).sum(axis=2)
-    width = np.fmin(normal_quantile(0.95) * errors / np.abs(pace), _WIDEST)
+    scale = errors**2 / ((gradients @ sandwich.root) ** 2).sum(axis=2)
+    response = (gradients * moves / study.objective.unknowns.per_unit(fits.point, fits.unit)[:, None]).sum(
+        axis=2
+    )
+    width = np.fmin(normal_quantile(0.95) * errors / np.abs(response), _WIDEST)
 
     shape = (count, len(names), 2)
     window, name, side = (each.ravel() for each in np.indices(shape))
     stride = (width[window, name] * (2 * side - 1))[:, None] * moves[name]
     value, loss = np.full((2, len(window), len(_OFFSETS)), np.nan)
-    value[:, 0] = np.stack([local.quantities[each].value for each in names], axis=1)[window, name]
+    value[:, 0] = np.stack([sandwich.quantities[each].value for each in names], axis=1)[window, name]
     loss[:, 0], bounded = losses[window], np.zeros(len(window), bool)
     last, trend = fits.point[window], np.zeros_like(stride)
     for point in range(1, len(_OFFSETS)):
@@ -96,7 +97,7 @@ def profiles(
         part, loss[going, point] = refitted(study, settings, part._replace(lower=lower, upper=upper), starts)
         trend[going], last[going] = (part.point - last[going]) / gap, part.point
         found = quantities(study, part.which, part.estimates)
-        found |= {each.name: each.of(found) for each in local.structure.combinations}
+        found |= {each.name: each.of(found) for each in sandwich.structure.combinations}
         value[going, point] = np.array([found[each].value for each in names])[
             name[going], np.arange(len(going))
         ]

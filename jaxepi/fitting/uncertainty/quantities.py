@@ -6,23 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.results.trajectory import group_label
-from ..study import Study
 from ..choose_unknowns import Unknown
+from ..study import Study
 
 NUMBERS = ("r0", "r_effective")
 _RESERVED = (
-    *(
-        "region",
-        "start",
-        "end",
-        "status",
-        "n",
-        "rmse",
-        "at_bound",
-        "loss",
-        "steps",
-        "step",
-    ),
+    *("region", "start", "end", "status", "n", "rmse", "at_bound", "loss", "steps", "step"),
     *("date", "name", "sample", "search"),
     *("undetermined", "combinations", "aic", "autocorrelation", *NUMBERS),
 )
@@ -45,20 +34,20 @@ def labels(unknown: Unknown) -> list[str]:
     """The columns that stand for an unknown."""
     if unknown.role == "weekday":
         return [f"{unknown.name[:-1]},{day}]" for day in _WEEKDAYS]
-    groups = [()] if unknown.varying else np.ndindex(unknown.shape)
+    groups = [()] if unknown.curve else np.ndindex(unknown.shape)
     return [column_name(group_label(unknown.name, group)) for group in groups]
 
 
 def estimated(study: Study) -> list[str]:
     """The names of `quantities`."""
-    rest = [] if study.problem.rest is None else [f"{study.problem.rest}(0)"]
-    return [*(name for unknown in study.problem.unknowns for name in labels(unknown)), *rest]
+    rest = [] if study.objective.rest is None else [f"{study.objective.rest}(0)"]
+    return [*(name for unknown in study.objective.unknowns for name in labels(unknown)), *rest]
 
 
 def positions(study: Study) -> dict[str, np.ndarray]:
     """For each column that is an unknown itself, or the mean of one's knots, its search coordinates."""
     found = {}
-    for unknown in study.problem.unknowns:
+    for unknown in study.objective.unknowns:
         if unknown.role != "weekday":
             names, own = labels(unknown), np.arange(unknown.first, unknown.where.stop)
             found |= dict(zip(names, own.reshape(len(names), -1), strict=True))
@@ -67,18 +56,20 @@ def positions(study: Study) -> dict[str, np.ndarray]:
 
 def quantities(study: Study, which: np.ndarray, estimates: np.ndarray) -> dict[str, Quantity]:
     """Every column that follows from the estimates without solving the model."""
-    problem, found = study.problem, {}
-    identity = np.eye(problem.size)
+    objective, found = study.objective, {}
+    identity = np.eye(objective.size)
 
     def add(name: str, value: np.ndarray, gradient: np.ndarray) -> None:
         found[name] = Quantity(value, np.broadcast_to(gradient, estimates.shape))
 
-    for unknown in problem.unknowns:
+    for unknown in objective.unknowns:
         values, own, names = estimates[:, unknown.where], identity[unknown.where], labels(unknown)
-        if unknown.varying:
+        if unknown.curve:
             # The mean of the knots that lie in the window. `over_time` gives the curve.
-            days = study.last[which] - study.first[which] + study.lead
-            inside = unknown.varying.every * np.arange(values.shape[1]) <= days[:, None]
+            placed = unknown.target in study.placed_knots
+            times = study.knots(unknown.target, which).mean(axis=2) if placed else None
+            length = study.lengths(which) - objective.knots_from
+            inside = unknown.curve.summarised(0 * length, length, times)
             shares = inside / inside.sum(axis=1, keepdims=True)
             add(names[0], (shares * values).sum(axis=1), shares @ own)
         elif unknown.role == "weekday":
@@ -89,12 +80,14 @@ def quantities(study: Study, which: np.ndarray, estimates: np.ndarray) -> dict[s
         else:
             for name, value, row in zip(names, values.T, own, strict=True):
                 add(name, value, row)
-    if problem.rest is not None:
-        others = [u for u in problem.unknowns if u.role == "initial"]
-        given = sum(
-            np.sum(x) for name, x in problem.initial.items() if name not in [u.target for u in others]
+    if objective.rest is not None:
+        others = [u for u in objective.unknowns if u.role == "initial"]
+        given = {name: np.array(x) for name, x in objective.initial.items()}
+        for unknown in others:
+            given[unknown.target][unknown.entry or ...] = 0
+        taken = sum((identity[u.where].sum(axis=0) for u in others), np.zeros(objective.size))
+        rest = (
+            study.panel.population[study.region[which]] - sum(map(np.sum, given.values())) - estimates @ taken
         )
-        taken = sum((identity[u.where].sum(axis=0) for u in others), np.zeros(problem.size))
-        rest = study.panel.population[study.region[which]] - given - estimates @ taken
-        add(f"{problem.rest}(0)", np.maximum(rest, 0), -taken)
+        add(f"{objective.rest}(0)", np.maximum(rest, 0), -taken)
     return found

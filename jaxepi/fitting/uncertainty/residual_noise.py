@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...estimation.likelihoods import SCALE_SHARE
+from ...estimation.reports import previous_report
 from ..search.solve import EXACT
-from ..study import previous_report
 
 _POWERS = np.arange(-2, 2.1, 0.5)
 # A power other than 0 must raise the log-likelihood by this much.
@@ -27,21 +27,21 @@ _GRID = np.linspace(0, 0.99, 34)
 _FADING = np.exp(-np.arange(-0.35, 5.3, 0.35))
 
 
-class Noise(NamedTuple):
+class ResidualNoise(NamedTuple):
     """The noise of one series in some windows, in the units of its standardised residuals.
 
     Attributes:
         spread: Its standard deviation on each row, widened for the doubt about its own size.
         persistence: The correlation of one report's noise with the next's.
         residuals: Those of the fit, divided by the shape of `spread`. They are 0 where nothing is observed.
-        scatter: The covariance that it gives the score, in the directions of the basis.
+        score_covariance: The covariance that it gives the score, in the directions of the basis.
         summed: Whether this is the noise of a running total's increments. It is then in the data's units.
     """
 
     spread: Float[np.ndarray, "windows rows"]
     persistence: Float[np.ndarray, " windows"]
     residuals: Float[np.ndarray, "windows rows"]
-    scatter: Float[np.ndarray, "windows directions directions"]
+    score_covariance: Float[np.ndarray, "windows directions directions"]
     summed: Bool[np.ndarray, " windows"]
 
 
@@ -50,12 +50,12 @@ def noise_of(
     seen: Bool[np.ndarray, "windows rows"],
     curve: Float[np.ndarray, "windows rows"],
     basis: Float[np.ndarray, "windows rows directions"],
-    counts: bool,
+    exact: bool,
     influence: Float[np.ndarray, "windows rows directions"] | None = None,
-) -> Noise:
+) -> ResidualNoise:
     """The noise behind `residuals`. `basis` holds this series' rows of orthonormal changes to the fit.
 
-    Counts are never taken to be less noisy than their likelihood says. `influence` is what the noise on
+    Under an `exact` likelihood it is never taken to be less than that says. `influence` is what the noise on
     each row adds to the score, if that is not `basis`.
     """
     n = seen.sum(axis=1)
@@ -71,36 +71,42 @@ def noise_of(
     persistence = _persistence(packed / shape[each, order], basis, shape[each, order], n)
     spare, total = n - (basis**2).sum(axis=(1, 2)), np.maximum((own**2).sum(axis=1), 1e-300)
 
-    def scattered(rows: np.ndarray) -> np.ndarray:
+    def covariance_of_score(rows: np.ndarray) -> np.ndarray:
         rows = rows * own[:, :, None]
         half = rows.transpose(0, 2, 1) @ (recursed(rows, persistence) - rows / 2)
         return half + half.transpose(0, 2, 1)
 
-    scatter = scattered(basis)
-    left = np.maximum(1 - np.trace(scatter, axis1=1, axis2=2) / total, _LEAST_LEFT)
+    score_covariance = covariance_of_score(basis)
+    left = np.maximum(1 - np.trace(score_covariance, axis1=1, axis2=2) / total, _LEAST_LEFT)
     variance = np.maximum((packed**2).sum(axis=1) / (left * total), (EXACT / SCALE_SHARE) ** 2)
-    # Student's t in place of the normal, with the degrees of freedom of an estimated long-run variance.
+    # Student's t in place of the normal. A long-run variance estimated from n points with persistence ρ has about
+    # n / (1 + 2(1 + ρ)/(1 - ρ)) degrees of freedom ν. By the Cornish-Fisher expansion (Abramowitz and Stegun,
+    # 26.7.5) its quantile is the normal's z times 1 + (z² + 1)/4ν + (5z⁴ + 16z² + 3)/96ν², here at z = 1.96.
     freedom = np.maximum(n / (1 + 2 * (1 + persistence) / (1 - persistence)), 6)
     freedom = np.minimum(freedom, np.maximum(spare, 0.5))
     variance *= (1 + 1.21 / freedom + 1.44 / freedom**2) ** 2
-    if counts:
+    if exact:
         variance = np.maximum(variance, n / total)
     else:
         # A curve that can pass through every point leaves the noise open: it may be as large as the data.
         variance = np.where(spare < 0.5, np.maximum(variance, SCALE_SHARE**-2), variance)
-    scatter = variance[:, None, None] * (scatter if influence is None else scattered(influence[each, order]))
+    score_covariance = variance[:, None, None] * (
+        score_covariance if influence is None else covariance_of_score(influence[each, order])
+    )
     spread = np.sqrt(variance)[:, None] * shape
-    return Noise(spread, persistence, np.where(seen, residuals / shape, 0), scatter, np.zeros(len(n), bool))
+    return ResidualNoise(
+        spread, persistence, np.where(seen, residuals / shape, 0), score_covariance, np.zeros(len(n), bool)
+    )
 
 
 def running_noise(
-    level: Noise,
+    level: ResidualNoise,
     observed: Float[np.ndarray, "windows rows"],
     curve: Float[np.ndarray, "windows rows"],
     since: np.ndarray,
     changes: Float[np.ndarray, "windows rows directions"],
     weight: Float[np.ndarray, "windows rows"],
-) -> Noise:
+) -> ResidualNoise:
     """The noise of a running total, whose errors pile up for good. `changes` are those of the curve.
 
     `level` takes each error to be in the total alone. It stands where the next report tends to undo an error.
@@ -116,12 +122,13 @@ def running_noise(
     # An error in one increment is in every later total.
     influence = np.cumsum((changes * np.where(seen, weight, 0)[..., None])[:, ::-1], axis=1)[:, ::-1]
     noise = noise_of(steps / unit, seen, rises, basis, False, influence * unit[..., None])
-    # Errors in the total alone give steps with a correlation of -1/2 and twice their own variance.
+    # Errors in the total alone give increments with a correlation of -1/2 and twice their own variance. Errors that
+    # pile up give a correlation of 0 and less variance than the total's. The thresholds lie between the two.
     even = noise.residuals
     piling = (even * even[each, before]).sum(axis=1) > -0.3 * (even**2).sum(axis=1)
     piling |= (steps**2).sum(axis=1) < 1.3 * (errors**2).sum(axis=1)
     noise = noise._replace(spread=noise.spread * unit, summed=piling)
-    return Noise(*(np.where(piling, a.T, b.T).T for a, b in zip(noise, level, strict=True)))
+    return ResidualNoise(*(np.where(piling, a.T, b.T).T for a, b in zip(noise, level, strict=True)))
 
 
 def recursed(
@@ -135,7 +142,7 @@ def recursed(
 
 
 def _power(residuals: np.ndarray, height: np.ndarray, present: np.ndarray) -> np.ndarray:
-    """The power of the curve that the variance follows, judged by the innovations, which are independent."""
+    """The power p in variance ∝ curve^p that makes the innovations e[t] - ρ e[t-1] most likely."""
     before, after, pairs = residuals[:, :-1], residuals[:, 1:], present[:, 1:]
     rho = (before * after).sum(axis=1) / np.maximum((residuals**2).sum(axis=1), 1e-300)
     squares, height = (after - rho[:, None] * before) ** 2 * pairs, height[:, 1:] * pairs
@@ -174,7 +181,7 @@ def _persistence(residuals: np.ndarray, basis: np.ndarray, shape: np.ndarray, n:
 def _restricted(
     residuals: np.ndarray, basis: np.ndarray, elsewhere: np.ndarray, n: np.ndarray, spare: np.ndarray
 ) -> np.ndarray:
-    """The persistence by restricted likelihood, which allows for the fit."""
+    """The persistence by restricted likelihood (Patterson and Thompson, 1971), which allows for the fit."""
     columns = np.concatenate([basis, residuals[:, :, None]], axis=2)
     elsewhere = np.pad(elsewhere, ((0, 0), (0, 1), (0, 1)))
     # The inverse of an autoregression's correlation matrix is tridiagonal, so three products serve any value.

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
 from ...core.errors import InputError, require_names
-from ...fitting.fits import Fits, WindowFit
+from ...fitting import Fits, WindowFit
 from ...fitting.table import days_of
 from ...fitting.uncertainty.covariance import interval
 from .. import style
@@ -59,7 +59,11 @@ def plot_fit(
     # And no curve is drawn beyond its window's last report, where nothing holds it.
     last = np.zeros(len(which), int)
     last[window[seen]] = row[seen]
-    shown = (seen | (study.problem.signals[index].kind == "level")) & (row <= last[window])
+    continuous = (
+        study.objective.signals[index].kind in ("level", "total")
+        and study.request.series[index].trials is None
+    )
+    shown = (seen | (continuous)) & (row <= last[window])
     points = np.column_stack([_numbers(dates), results["curves"][which[window], index, row]])[shown]
     curves = np.split(points, np.searchsorted(window[shown], np.arange(1, len(which))))
     few, colour = len(drawn) <= _FEW, style.PALETTE[1]

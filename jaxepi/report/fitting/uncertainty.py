@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ...core.errors import InputError, require_names
 from ...core.text import cell_text, plot_text
-from ...fitting.fits import WindowFit
+from ...fitting import WindowFit
 from ...fitting.uncertainty.covariance import normal_quantile
 from .. import style
 from .fits import require_fitted

@@ -1,0 +1,83 @@
+"""What every result has: `status`, `to_frame()`, `findings()`, `save` and `load`."""
+
+import os
+import re
+from typing import TYPE_CHECKING, Any, Self
+
+from ..errors import InputError
+from ..model import Model
+from . import storage
+from .encoding import Arrays, decode, encode, rebuilt, storable, stored_fields
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Result:
+    """A result. Each has a `status`, in a word or in one for each member of a batch."""
+
+    __slots__ = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("jaxepi."):
+            storable(cls)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The result as a table."""
+        raise NotImplementedError
+
+    def findings(self) -> list[str]:
+        """What the result shows, in a few plain sentences."""
+        raise NotImplementedError
+
+    def cautions(self) -> list[str]:
+        """What to bear in mind before acting on it."""
+        return []
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Store the result as an `.npz` file. An existing file is refused. No code is stored."""
+        arrays: Arrays = {}
+        record = self._record() | {"contents": {n: encode(v, arrays) for n, v in self._contents().items()}}
+        storage.save(path, self._file_kind(), record, arrays, overwrite=overwrite)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: Model | None = None) -> Self:
+        """What `save` or a command stored.
+
+        Args:
+            path: The file.
+            model: Code is never stored. So for a model of your own, or one with a function as a schedule,
+                pass the model that was used. Without it the tables and findings can still be read.
+        """
+        record, arrays = storage.load(path, cls._file_kind())
+        try:
+            trees = record.pop("contents") if record["format_version"] > 1 else cls._upgraded(record, arrays)
+            return cls._from_contents(
+                {name: decode(each, arrays, model) for name, each in trees.items()}, record
+            )
+        except InputError:
+            raise
+        except (KeyError, TypeError, IndexError):
+            kind = cls._file_kind()
+            raise InputError(f"{path} lacks part of a {kind}. Give the {kind}.npz of a run.") from None
+
+    @classmethod
+    def _file_kind(cls) -> str:
+        return re.sub("(?<=.)([A-Z])", r"_\1", cls.__name__).lower()
+
+    def _record(self) -> dict[str, Any]:
+        """Plain JSON values for the top of the file's record."""
+        return {}
+
+    def _contents(self) -> dict[str, Any]:
+        return stored_fields(self)
+
+    @classmethod
+    def _from_contents(cls, contents: dict[str, Any], record: dict[str, Any]) -> Self:
+        return rebuilt(cls, contents)
+
+    @classmethod
+    def _upgraded(cls, record: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
+        """The encoded contents of a file of format version 1, in which only fits and plans were stored."""
+        raise KeyError("contents")

@@ -1,0 +1,50 @@
+"""The times at which a model's rates jump or its events happen. No solver may step across one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...backend.compiling import by_shape, compiled_plainly
+from ...backend.tracing import switch_times
+from ..arrays import is_traced
+from ..equations import flows_at, has_events, rates
+from ..model import Event, Model
+from ..parameters import schedules_of, with_values
+from ..state import State
+from .schedules import Tabulated, counting_from
+
+
+def jump_times(model: Model, x: Mapping[str, Any]) -> Float[Array, " jumps"]:
+    """Those that schedules declare, then those that the model's code implies, in no order."""
+    with jax.ensure_compile_time_eval():  # Constant schedules stay concrete inside `jit`.
+        declared = [each.jumps for each in schedules_of(model).values()]
+    implied = [_implied(model, State(x))] if implies_jumps(model, x) else []
+    xp: Any = jnp if is_traced((declared, implied)) else np
+    return xp.concatenate([np.zeros(0), *declared, *implied])
+
+
+@by_shape
+def implies_jumps(model: Model, x: Mapping[str, Any]) -> bool:
+    """Whether the model has events, or compares the time with something as `jnp.where(t < day, ...)` does."""
+    with counting_from(0.0):
+        return jax.eval_shape(lambda: _find(model, State(x))).size > 0
+
+
+def _find(model: Model, x: State) -> Float[Array, " jumps"]:
+    # A table declares its own jumps, and its look-up would only repeat them.
+    tables = {
+        name: each.values[0] for name, each in schedules_of(model).items() if isinstance(each, Tabulated)
+    }
+    model = with_values(model, tables)
+    times = [switch_times(lambda t, x: rates(flows_at(model, t, x)), x)]
+    if has_events(model, x):
+        flows = model.at(0.0).flows(jnp.zeros(()), x).values()
+        times += [jnp.ravel(flow.at) for flow in flows if isinstance(flow, Event)]
+    return jnp.concatenate(times)
+
+
+_implied = compiled_plainly(_find)
