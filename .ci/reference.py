@@ -17,7 +17,9 @@ import typer
 
 import jaxepi
 from jaxepi.cli.main import app
+from jaxepi.core import aliases
 from jaxepi.core.parameters import declared
+from jaxepi.core.results.result import Result
 
 ROOT = Path(__file__).resolve().parents[1]
 RECORD = ROOT / "tests" / "public_surface.txt"
@@ -60,6 +62,8 @@ def built_by_users(value: Any) -> bool:
         jaxepi.Spline,
         jaxepi.Flow,
         jaxepi.Series,
+        jaxepi.Covariate,
+        jaxepi.Outbreak,
         jaxepi.Grid,
         jaxepi.State,
     )
@@ -90,17 +94,29 @@ def commands() -> dict[str, Any]:
     return typer.main.get_command(app).commands
 
 
-def surface() -> set[str]:
-    """One line for each thing that a program may rely on."""
+def default_of(option: Any) -> Any:
+    return " ".join(option.default) if isinstance(option.default, tuple) else option.default
+
+
+def surface(implied: bool = True) -> set[str]:
+    """One line for each thing that a program may rely on. Only those that no other line implies are recorded."""
     lines = set()
 
     def add(name: str, value: Any) -> None:
         lines.add(name)
         if built_by_users(value):
             found = arguments(value)
-            lines.add(f"{name} requires {sum('=' not in text and '*' not in text for _, text in found)}")
+            # A call that gives more than is required works too, so an argument may become optional.
+            required = sum("=" not in text and "*" not in text for _, text in found)
+            lines.update(
+                f"{name} requires {count}"
+                for count in range(required, len(found) + 1 if implied else required + 1)
+            )
             for place, (each, text) in enumerate(found):
-                lines.add(f"{name}({text})" + ("" if each.kind is each.KEYWORD_ONLY else f" at {place}"))
+                where = "" if each.kind is each.KEYWORD_ONLY else f" at {place}"
+                lines.update(
+                    f"{name}({form}){where}" for form in (text, text.partition("=")[0])[: 1 + implied]
+                )
 
     for module, name, value in public_objects():
         add(f"{module}.{name}", value)
@@ -110,7 +126,10 @@ def surface() -> set[str]:
                 add(f"{module}.{name}.{member}", function)
     for name, command in commands().items():
         lines.add(f"jaxepi {name} requires {sum(each.required for each in command.params)}")
-        lines |= {f"jaxepi {name} {flag}" for each in command.params for flag in each.opts if flag[0] == "-"}
+        for each in command.params:
+            flags = [flag for flag in (*each.opts, *each.secondary_opts) if flag[0] == "-"]
+            lines |= {f"jaxepi {name} {flag}" for flag in flags}
+            lines |= {f"jaxepi {name} {flag} is {default_of(each)} by default" for flag in flags[:1]}
     return lines
 
 
@@ -127,24 +146,33 @@ def heading(name: str, value: Any) -> str:
         return f"`{name}`"
     found = arguments(value)
     first = next((k for k, (each, _) in enumerate(found) if each.kind is each.KEYWORD_ONLY), None)
-    return f"`{name}({', '.join(('*, ' if k == first else '') + text for k, (_, text) in enumerate(found))})`"
+    text = ", ".join(("*, " if k == first else "") + text for k, (_, text) in enumerate(found))
+    # A default that is spelled as it was released is shown by its present name.
+    for old, new in (aliases.QUANTITIES | aliases.FILTER_LOSSES).items():
+        text = text.replace(f"={old!r}", f"={new!r}")
+    return f"`{name}({text})`"
 
 
 def api_page() -> str:
     parts, seen, section = (
-        ["# API reference", f"{GENERATED} Whatever is not listed here is private."],
+        [
+            "# API reference",
+            f"{GENERATED} Whatever is not listed here is private, but for the methods that "
+            "[every result has](formats.md#stored-results).",
+        ],
         [],
         None,
     )
     for module, name, value in public_objects():
-        if any(value is each for each in seen):
+        if any(value is each for each in seen) or name in aliases.MOVED.get(module, ()):
             continue
         seen.append(value)
         if module != section:
             parts.append(f"## {(section := module)}")
         parts += [f"### {name}", heading(f"{module}.{name}", value), prose(value) if callable(value) else ""]
         for member, function in members(value).items() if inspect.isclass(value) else ():
-            parts += [f"**{heading(f'{name}.{member}', function)}**", prose(function)]
+            if inspect.getattr_static(value, member) is not vars(Result).get(member):
+                parts += [f"**{heading(f'{name}.{member}', function)}**", prose(function)]
     return "\n\n".join(part for part in parts if part) + "\n"
 
 
@@ -162,7 +190,7 @@ def commands_page() -> str:
             flag = each.opts[0] if each.opts[0].startswith("-") else ""
             value = "" if getattr(each, "is_flag", False) else each.metavar or "VALUE"
             default = (
-                "" if each.default in (None, False, ()) or each.required else f" Default: {each.default}."
+                "" if each.default in (None, False, ()) or each.required else f" Default: {default_of(each)}."
             )
             cells = (
                 f"`{f'{flag} {value}'.strip()}`",
@@ -184,7 +212,7 @@ if __name__ == "__main__":
     pages = {
         ROOT / "docs" / "api.md": api_page(),
         ROOT / "docs" / "commands.md": commands_page(),
-        RECORD: "\n".join(sorted(recorded | surface())) + "\n",
+        RECORD: "\n".join(sorted(recorded | surface(implied=False))) + "\n",
     }
     for path, text in pages.items():
         if "--check" not in sys.argv:

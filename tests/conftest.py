@@ -57,6 +57,15 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+def check_recorded_columns(command, folder):
+    """Every table that a command writes in any test must have the columns that users rely on."""
+    for line in Path(__file__).with_name("public_columns.txt").read_text().splitlines():
+        owner, file, *columns = line.split()
+        if owner == command and (folder / file).is_file():
+            header = (folder / file).read_text(encoding="utf-8").partition("\n")[0].split(",")
+            assert [name for name in columns if name not in header] == [], f"{file} lost columns"
+
+
 @pytest.fixture
 def cli(capsys):
     """Run the command in this process: `cli("fit", path, "--model", "sir").status`."""
@@ -64,6 +73,8 @@ def cli(capsys):
     def run(*arguments):
         capsys.readouterr()
         status = main([str(each) for each in arguments])
+        if status == 0 and "--out" in arguments:
+            check_recorded_columns(arguments[0], Path(arguments[arguments.index("--out") + 1]))
         return Run(status, *capsys.readouterr())
 
     return run

@@ -59,7 +59,7 @@ class Overview:
 
 def overview(
     model: Model,
-    start: Mapping[str, Any] | None,
+    start: Any,
     *,
     outcome: str,
     days: int,

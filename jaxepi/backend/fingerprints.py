@@ -57,9 +57,9 @@ def _contents(value: Any, names: tuple[str, ...], path: tuple[int, ...]) -> Hash
         return value.shape, value.dtype, np.asarray(value).tobytes()
     if kind in (tuple, list):
         return kind, each(value)
-    if kind is dict:
+    if type(value) is dict:
         return each(value), each(value.values())
-    if kind is functools.partial:
+    if type(value) is functools.partial:
         return each((value.func, value.args, value.keywords))
     if isinstance(value, types.ModuleType):
         return value, None if _from_library(value) else each(
@@ -71,7 +71,7 @@ def _contents(value: Any, names: tuple[str, ...], path: tuple[int, ...]) -> Hash
         return value, each(member for name, member in members if name == "__call__" or not _automatic(name))
     if isinstance(value, (*_FUNCTIONS, jax.custom_jvp)) and _from_library(value):
         return value
-    if kind is types.FunctionType:
+    if isinstance(value, types.FunctionType):
         mentioned, scope = _names(value.__code__), value.__globals__
         try:
             cells = [cell.cell_contents for cell in value.__closure__ or ()]

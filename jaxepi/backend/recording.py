@@ -120,7 +120,7 @@ def _with_numbers_as_inputs(closed: ClosedJaxpr, results: Any) -> Recording:
 
 
 def _as_array(value: Any) -> np.ndarray:
-    is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+    is_key = jax.numpy.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
     return np.array(jax.random.key_data(value) if is_key else value)
 
 
@@ -135,7 +135,7 @@ def _comparable(value: Any) -> Hashable:
     return type(value) if hasattr(value, "call_wrapped") else value
 
 
-def _operations(value: Jaxpr) -> Hashable:
+def _operations(value: Any) -> Hashable:
     places: dict[Any, int] = {}
 
     def place(atom: Any) -> Hashable:

@@ -35,7 +35,7 @@ def operation(equation: JaxprEqn) -> Callable[..., list[Any]]:
     return apply
 
 
-def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+def all_equations(jaxpr: Any) -> Iterator[JaxprEqn]:
     """Every step of a traced function, those inside its loops and calls too."""
     for equation in jaxpr.eqns:
         yield equation

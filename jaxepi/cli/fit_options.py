@@ -14,6 +14,7 @@ from .observing import LOSSES
 if TYPE_CHECKING:
     from ..core.model import Model
 
+USUAL_LOSS: Any = ("squared",)
 WINDOWS, UNKNOWNS, SEARCH = "Windows", "What is estimated", "The search"
 
 
@@ -96,9 +97,7 @@ class Estimating:
     order: Annotated[
         str | None, option(UNKNOWNS, "A fractional order, or bounds to estimate it in.", "ORDER|LOW:HIGH")
     ] = None
-    loss: Annotated[
-        list[str] | None, option(UNKNOWNS, f"The likelihood: {LOSSES}. By default, squared.", "[COLUMN=]NAME")
-    ] = None
+    loss: Annotated[list[str], option(UNKNOWNS, f"The likelihood: {LOSSES}.", "[COLUMN=]NAME")] = USUAL_LOSS
     starts: Annotated[int | None, option(SEARCH, "Starting points a window; 8, or 2 with --varying.")] = None
     seed: Annotated[int, option(SEARCH, "Chooses the starting points.")] = 0
     optimizer: Annotated[str, option(SEARCH, "lm (Levenberg-Marquardt), lbfgs or adam.", "NAME")] = "lm"

@@ -115,7 +115,8 @@ class Modelling:
         typer.Option(
             "--set",
             metavar="NAME=VALUE",
-            help="Set a parameter: 0.3, a list 0.3,0.2 by group, a schedule 0.3@0,0.1@30 by days or dates, or a CSV file.",
+            help="Set a parameter: 0.3, a list 0.3,0.2 by group, a schedule 0.3@0,0.1@30 "
+            "by days or dates, or a CSV file.",
         ),
     ] = None
     initial: Annotated[

@@ -89,8 +89,8 @@ class Observing:
         ),
     ] = None
 
-    def keywords(self, model: "Model", losses: Sequence[str] | None, usual_loss: str) -> dict[str, Any]:
-        """The keywords that `fit`, `track`, `forecast` and `backtest` share. `losses` are the texts of --loss."""
+    def keywords(self, model: "Model", losses: Sequence[str]) -> dict[str, Any]:
+        """The keywords that every estimator takes. Of the texts of --loss, the last counts."""
         from ..estimation.covariates import Covariate
         from ..estimation.series import Series
 
@@ -108,7 +108,7 @@ class Observing:
         for name in ("fraction", "delay", "delay_sd"):
             apply(name, getattr(self, name), number_or_interval)
         apply("trials", self.trials, lambda text, _: _number_or_name(text))
-        apply("loss", [text for text in losses or () if "=" in text], lambda text, _: text.replace("-", "_"))
+        apply("loss", [text for text in losses if "=" in text], lambda text, _: text.replace("-", "_"))
         totals = [column for what, column in columns.items() if what.endswith(":cumulative")]
         levels = tuple(f"{name}{after}" for name in model.compartments for after in "+[=")
         counts = [
@@ -137,7 +137,7 @@ class Observing:
                 )
                 for what, column in columns.items()
             },
-            "loss": [usual_loss, *(text.replace("-", "_") for text in losses or () if "=" not in text)][-1],
+            "loss": [text.replace("-", "_") for text in losses if "=" not in text][-1],
             "population": None if self.population is None else _number_or_name(self.population),
             "covariates": {
                 name: Covariate(text.removesuffix(":steps"), smooth=not text.endswith(":steps"))

@@ -46,7 +46,7 @@ def recorded_cost(function: Any, what: str, shapes: Hashable, example: Callable[
 
     def parts(*arguments: Any) -> State:
         value = function(*arguments)
-        found = value if isinstance(value, Mapping) else {"running" if what == "cost" else what: value}
+        found: Any = value if isinstance(value, Mapping) else {"running" if what == "cost" else what: value}
         if not found or not all(isinstance(name, str) for name in found):
             raise InputError(f'{what} must return a number, or named parts such as {{"illness": x.I}}.')
         for part in found.values():

@@ -59,8 +59,8 @@ def cautions(plan: "Plan") -> list[str]:
         infected = total(plan.trajectory, plan.settings["infected"])
         if infected[-1] > infected[-2] and infected[-1] > 0.01 * infected.max():
             said.append(
-                f"Infection is rising on {plan.trajectory._when(plan.edges[-1])}, and the cost ignores all that follows. "
-                "Some of what the plan averts may only be put off: try a longer horizon."
+                f"Infection is rising on {plan.trajectory._when(plan.edges[-1])}, and the cost ignores all that "
+                "follows. Some of what the plan averts may only be put off: try a longer horizon."
             )
     return said
 

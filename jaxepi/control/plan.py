@@ -145,7 +145,7 @@ class Plan(Result):
         return findings.cautions(self)
 
     @classmethod
-    def _upgraded(cls, record: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    def _upgraded(cls, record: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
         def plain(value: Any) -> Any:
             if isinstance(value, dict):
                 return {"dict": [[key, plain(each)] for key, each in value.items()]}

@@ -124,10 +124,10 @@ class ControlProblem(NamedTuple):
             x = state(y)
             return arrange(*(usual(t, x, row) if read is flows_at else self.rates_of_change(t, x, row, read)))
 
-        members = (self.model, self.initial)
-        return equations_of(
-            field, *(jax.tree.map(lambda leaf: leaf[0], members) if self.layout.sets else members)
-        )
+        model, x = self.model, self.initial
+        if self.layout.sets:  # Any one parameter set shows whether there are events.
+            model, x = jax.tree.map(lambda leaf: leaf[0], (model, x))
+        return equations_of(field, model, x)
 
     def final_parts(self, x: State) -> list[Array]:
         """The parts of the terminal cost, if there is one."""

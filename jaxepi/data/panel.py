@@ -243,7 +243,7 @@ def _is_clean(cases: pd.DataFrame, needed: list[str]) -> bool:
     return (
         all(values.dtype.kind in "fiu" and not np.isinf(values).any() for values in used)
         and regions.min() >= 0
-        and np.isfinite(days).all()
+        and bool(np.isfinite(days).all())
         and len(np.unique(np.unique(days, return_inverse=True)[1] * (regions.max() + 1) + regions))
         == len(cases)
     )

@@ -62,7 +62,8 @@ def simulate(
             raise InputError(
                 "This outbreak is of fractional order, so of the solver's options only step applies."
             )
-        return simulate_fractional(model, initial, times, **({} if step is None else {"step": step}))
+        options: Any = {} if step is None else {"step": step}
+        return simulate_fractional(model, initial, times, **options)
     model, x, times = with_closures_as_leaves(request.outbreak.model), request.outbreak.state, request.times
     solver = (diffrax.Tsit5() if step is None else RK4()) if solver is None else solver
     if not isinstance(solver, diffrax.AbstractSolver):

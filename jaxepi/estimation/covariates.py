@@ -55,12 +55,10 @@ def reports_of(panel: Panel, covariate: Covariate, region: int) -> tuple[np.ndar
     return panel.days(seen), values[seen]
 
 
-def schedule_of(
-    panel: Panel, covariate: Covariate, region: int, zero: float, until: float = np.inf
-) -> Tabulated:
-    """A covariate's reports in a region up to the day `until`, with t counted from the day `zero`."""
+def schedule_of(panel: Panel, covariate: Covariate, region: int, zero: Any) -> Tabulated:
+    """A covariate's reports in a region, with t counted from the day `zero`."""
     days, values = reports_of(panel, covariate, region)
-    return schedule_kind(covariate)(days[days <= until] - zero, values[days <= until])
+    return schedule_kind(covariate)(days - zero, values)
 
 
 def values_on(panel: Panel, covariate: Covariate, region: int, days: np.ndarray) -> np.ndarray:

@@ -1,10 +1,44 @@
-"""Reading a series' reports: which came before which, how many were tested, and what they look like."""
+"""Reading the observed columns: which report came before which, how many were tested, and what they look like."""
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
+from ..core.equations import shapes
 from ..core.errors import InputError
-from ..data.panel import Panel
+from ..core.model import Model
+from ..core.state import State
+from ..data.panel import Panel, Population, to_panel
+from .covariates import Covariate
 from .series import Series
+from .signals import Signal
+
+
+def observed_panel(
+    cases: pd.DataFrame, series: Sequence[Series], covariates: Mapping[str, Covariate], population: Population
+) -> Panel:
+    """The observed columns on their calendar, with any covariates and numbers tested beside them."""
+    extras = [each.trials for each in series if isinstance(each.trials, str)]
+    extras += [each.column for each in covariates.values()]
+    columns = [each.column for each in series]
+    return to_panel(cases, columns, population=population, extras=list(dict.fromkeys(extras)))
+
+
+def require_suited(
+    panel: Panel, series: Sequence[Series], signals: Sequence[Signal], model: Model, x: State
+) -> None:
+    """Refuse data that lack the dates or the population that a model or a series needs."""
+    if shapes(model, x).dated and not panel.dated:
+        raise InputError(
+            "The model has a schedule or event by date, but the data count time in numbers. Use numbers."
+        )
+    for each, signal in zip(series, signals, strict=True):
+        if each.trials is not None and not signal.of_outputs and np.isnan(panel.population).any():
+            raise InputError(
+                f"The chance of a positive test in {each.column!r} is {signal.label} over the population. Give "
+                "population (--population), or observe an output that is a share."
+            )
 
 
 def previous_report(values: np.ndarray) -> np.ndarray:
@@ -40,7 +74,7 @@ def note_if_since_last(panel: Panel, series: Series, index: int) -> list[str]:
     Each count whose gap differs from the one before is compared with that count. If counts cover their gaps, the
     logarithms of the two ratios rise together with a slope of 1. If reports are merely missing, the slope is 0.
     """
-    if series.since_last or panel.months or panel.uneven:
+    if series.since_last or series.trials is not None or panel.months or panel.uneven:
         return []
     region, day = np.nonzero(np.isfinite(panel.values[:, :, index]))
     counts, gaps = panel.values[region, day, index], np.where(np.diff(region) == 0, np.diff(day), 0)

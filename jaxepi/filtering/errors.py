@@ -59,9 +59,9 @@ def error_table(
 
 def one_step_findings(errors: "pd.DataFrame") -> list[str]:
     """For each series of an `error_table`, how its predictions compare with repeating the last value."""
-    means: Any = errors.groupby(["series", "estimate"], sort=False)["mse"].mean() ** 0.5
+    means: Any = errors.groupby(["series", "estimate"], sort=False)["mse"].mean()
     return [
-        f"One step ahead, {name} is predicted with an RMSE of {means[name, 'one_step']:.3g}, against "
-        f"{means[name, 'persistence']:.3g} for repeating the last value."
+        f"One step ahead, {name} is predicted with an RMSE of {means[name, 'one_step'] ** 0.5:.3g}, against "
+        f"{means[name, 'persistence'] ** 0.5:.3g} for repeating the last value."
         for name in dict.fromkeys(errors["series"])
     ]

@@ -21,11 +21,11 @@ from ..core.running import checked_running, runner_for
 from ..core.time.calendar import DateLike
 from ..core.time.clock import reads_time
 from ..core.time.schedules import Dates
-from ..data.panel import Population, to_panel
+from ..data.panel import Population
 from ..data.windows import Windows, resolve_windows
 from ..estimation.covariates import Covariate
 from ..estimation.network import Network
-from ..estimation.reports import note_if_since_last
+from ..estimation.reports import note_if_since_last, observed_panel
 from ..estimation.series import Series
 from ..estimation.varying import Varying
 from ..optimize.loop import require_optimizer
@@ -135,8 +135,7 @@ def fit(
     running |= {"checkpoint": checkpoint, "resume": resume, "overwrite": overwrite}
     devices = checked_running(running)
 
-    columns = [series.column for series in request.series]
-    panel = to_panel(cases, columns, population=population, extras=request.extra_columns)
+    panel = observed_panel(cases, request.series, request.covariates, population)
     substeps = math.ceil(panel.spacing / require_positive(step, "step") - 1e-9)
     if substeps > MOST_SUBSTEPS:
         shortest = "a day" if panel.whole_days else f"the {panel.spacing:g} between reports"
@@ -210,7 +209,7 @@ def _cautions(study: Study) -> list[str]:
                 f"{study.panel.columns[index]!r} {'falls' if increments else 'is negative'} on {count:,} days, "
                 f"which the {likelihood.name} loss cannot fit, so they are left out."
             )
-        if objective.signals[index].kind == "new" and series.trials is None:
+        if objective.signals[index].kind == "new":
             notes += note_if_since_last(study.panel, series, index)
     for note in notes:
         warnings.warn(note, JaxepiWarning, stacklevel=3)

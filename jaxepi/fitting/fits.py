@@ -73,7 +73,8 @@ class Fits(Examined, Result):
         After `region, start, end, status, n, rmse` come the parameters and initial values, `r0`,
         `r_effective` (at the initial state) and any products and sums that stand in for parameters.
         `undetermined` names the values that the data do not determine, and `combinations` the products and
-        sums that they do. Each estimate has a standard error, such as `recovery_se`, which is missing where it is not determined.
+        sums that they do. Each estimate has a standard error,
+        such as `recovery_se`, which is missing where it is not determined.
         """
         return self._table.copy()
 

@@ -65,12 +65,6 @@ class Request:
     def likelihoods(self) -> tuple[Likelihood, ...]:
         return tuple(likelihood_of(series, self.loss) for series in self.series)
 
-    @property
-    def extra_columns(self) -> list[str]:
-        """The columns that are read besides the observed ones."""
-        trials = [each.trials for each in self.series if isinstance(each.trials, str)]
-        return list(dict.fromkeys([*trials, *(each.column for each in self.covariates.values())]))
-
     def to_record(self) -> dict[str, Any]:
         """As plain JSON values."""
         return _record(self)

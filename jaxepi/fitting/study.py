@@ -23,7 +23,7 @@ from ..dynamics.time_grid import cuts_needed
 from ..estimation.covariates import require_reported, schedule_kind, values_on
 from ..estimation.influence import Influence, influence
 from ..estimation.likelihoods import SCALE_SHARE
-from ..estimation.reports import previous_report, trials_of
+from ..estimation.reports import previous_report, require_suited, trials_of
 from ..estimation.signals import signals_for
 from ..estimation.varying import Varying
 from .choose_unknowns import choose_unknowns, with_held_entries
@@ -370,15 +370,6 @@ def _require_suitable(
     if (panel.interval > 1 or not panel.whole_days) and any(series.weekday for series in request.series):
         apart = panel.interval * panel.spacing
         raise InputError(f"Weekday effects need daily data, but these are {apart:g} days apart.")
-    for series, signal in zip(request.series, signals, strict=True):
-        if series.trials is not None and not signal.of_outputs and np.isnan(panel.population).any():
-            raise InputError(
-                f"The chance of a positive test in {series.column!r} is {signal.label} over the population. Give "
-                "population (--population), or observe an output that is a share."
-            )
-    if shapes(model, x).dated and not panel.dated:
-        raise InputError(
-            "The model has a schedule or event by date, but the data count time in numbers. Use numbers."
-        )
+    require_suited(panel, request.series, signals, model, x)
     if request.order is not None:
         refuse_events(model, x)

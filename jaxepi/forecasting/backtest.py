@@ -79,14 +79,16 @@ def backtest(
             "A backtest scores counts over equal periods, and these each run from the report before. Observe their "
             "running total instead."
         )
-    interval, length = reports.interval, len(reports.dates)
+    interval, length = reports.grid.interval, len(reports.grid.dates)
     leads = tuple(sorted({lead_of(each, reports) for each in np.atleast_1d(horizons).tolist()}))
     if not leads:
         raise InputError("horizons is empty. Give at least one, such as [7, 14].")
     start = (
-        min(int(WARM_UP // interval), length // 3) if first is None else reports.step_of(first, after=True)
+        min(int(WARM_UP // interval), length // 3)
+        if first is None
+        else reports.grid.step_of(first, after=True)
     )
-    stop = length if last is None else reports.step_of(last) + 1
+    stop = length if last is None else reports.grid.step_of(last) + 1
     every = 1 if step is None else periods_in(step, reports, "The step between origins")
     origins = np.arange(start if start >= 0 else start % every, min(stop, length - leads[0]), every)
     size = len(reports.regions) * len(origins) * len(leads) * len(reports.columns) * len(LEVELS)
@@ -94,15 +96,15 @@ def backtest(
         size, limits.CELLS, "quantiles", "Take fewer regions or horizons, or a longer step between origins."
     )
 
-    values = np.pad(reports.values, ((0, 0), (0, leads[-1]), (0, 0)), constant_values=np.nan)
+    values = np.pad(reports.grid.values, ((0, 0), (0, leads[-1]), (0, 0)), constant_values=np.nan)
     observed = values[:, origins[:, None] + leads]
     ready = ~np.isnan(values) & (np.cumsum(~np.isnan(values), axis=1) >= FEWEST)
     wanted = ready[:, origins, None] & ~np.isnan(observed)
     for lead in np.array(leads)[~wanted.any(axis=(0, 1, 3))]:
         raise InputError(
             f"No forecast {lead * interval:g} days ahead can be scored. An origin needs {FEWEST} reports up "
-            f"to it and one at the horizon, and the data run from {reports.dates[0]} to "
-            f"{reports.dates[-1]}. Choose a shorter horizon, or other first and last origins."
+            f"to it and one at the horizon, and the data run from {reports.grid.dates[0]} to "
+            f"{reports.grid.dates[-1]}. Choose a shorter horizon, or other first and last origins."
         )
     reports.check_weekdays()
     if reports.cumulative.any():

@@ -4,6 +4,7 @@ Each filter passes once through the series and forecasts from each step as it go
 earlier steps only, so a forecast is the same whether or not later data exist.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -54,11 +55,11 @@ def forecast_regions(
     """Quantiles of shape (regions, origins, leads, series, levels), with NaN where none can be given."""
 
     def work(region: Region, run_bank: RunBank) -> Arrays:
-        means, variances, likelihoods = run_bank(lambda *arguments: bank_forecasts(*arguments, leads))
+        means, variances, likelihoods = run_bank(functools.partial(bank_forecasts, leads=leads))
         found = np.empty((len(origins), len(leads), len(reports.columns), len(LEVELS)))
         for j, k in np.ndindex(found.shape[1:3]):
             members = (means[..., j, k], variances[..., j, k], likelihoods)
-            found[:, j, k] = _quantiles(region, reports.interval, k, leads[j], *members)[origins]
+            found[:, j, k] = _quantiles(region, reports.grid.interval, k, leads[j], *members)[origins]
         return {"quantiles": found}
 
     bank, options = (

@@ -60,16 +60,16 @@ def forecast(
     options = {"observe": observe, "population": population, "initial": initial, "drift": drift, "loss": loss}
     reports = Reports(model, cases, epoch=epoch, covariates=covariates, origin=origin, **options)
     require_forecastable(reports)
-    lead = (14 if reports.daily else 4) if horizon is None else lead_of(horizon, reports)
+    lead = (14 if reports.grid.daily else 4) if horizon is None else lead_of(horizon, reports)
     leads, step = (
         tuple(range(1, lead + 1)),
-        len(reports.dates) - 1 if origin is None else reports.step_of(origin),
+        len(reports.grid.dates) - 1 if origin is None else reports.grid.step_of(origin),
     )
-    if not 0 <= step < len(reports.dates):
+    if not 0 <= step < len(reports.grid.dates):
         raise InputError(
-            f"The origin {origin} lies outside the data, {reports.dates[0]} to {reports.dates[-1]}."
+            f"The origin {origin} lies outside the data, {reports.grid.dates[0]} to {reports.grid.dates[-1]}."
         )
-    seen = ~np.isnan(reports.values[:, : step + 1])
+    seen = ~np.isnan(reports.grid.values[:, : step + 1])
     enough = seen.sum(axis=1) >= FEWEST
     if not enough.any():
         raise InputError(f"A forecast needs at least {FEWEST} reports up to its origin. Give more data.")
@@ -77,13 +77,13 @@ def forecast(
         reports.note(
             f"Series with fewer than {FEWEST} reports{reports.where(~enough.all(axis=1))} have no forecast."
         )
-    stale = (enough & ~seen[:, -max(int(7 // reports.interval), 1) :].any(axis=1)).any(axis=1)
+    stale = (enough & ~seen[:, -max(int(7 // reports.grid.interval), 1) :].any(axis=1)).any(axis=1)
     if stale.any():
         reports.note(f"The last report{reports.where(stale)} is a week or more before the origin.")
     reports.check_weekdays(step + 1)
     if reports.since_last.any():
         reports.notes.append(
-            f"Each forecast count covers {reports.interval:g} day(s), however the reports will be spaced."
+            f"Each forecast count covers {reports.grid.interval:g} day(s), however the reports will be spaced."
         )
     if reports.covariates:
         reports.notes.append(

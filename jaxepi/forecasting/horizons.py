@@ -17,7 +17,7 @@ LONGEST = 366  # days ahead
 def periods_in(days: Any, reports: Reports, what: str) -> int:
     """How many reporting periods make so many days. Months may be a few days off."""
     (require_count if reports.panel.whole_days else require_positive)(days, f"{what}, in days,")
-    interval = reports.interval
+    interval = reports.grid.interval
     count = round(days / interval)
     if count < 1 or abs(days - count * interval) > (2 + count if reports.panel.months else 1e-6 * interval):
         raise InputError(
@@ -31,7 +31,7 @@ def lead_of(horizon: Any, reports: Reports) -> int:
     """How many reporting periods ahead a horizon is."""
     lead = periods_in(horizon, reports, "A horizon")
     limits.enforce(
-        horizon, max(LONGEST, round(4 * reports.interval)), "days ahead", "Choose a shorter horizon."
+        horizon, max(LONGEST, round(4 * reports.grid.interval)), "days ahead", "Choose a shorter horizon."
     )
     return lead
 
@@ -63,12 +63,12 @@ def keys_of(
         reports.note(f"{lost.sum():,} forecasts{where} are left out, because every filter had broken down.")
     region, origin, lead, column = np.nonzero(kept)
     panel, ahead = reports.panel, np.array(leads)[lead]
-    dates, ends = reports.dates[origins[origin]], reports.later(origins[origin], ahead)
+    dates, ends = reports.grid.dates[origins[origin]], reports.grid.later(origins[origin], ahead)
     # Months differ in length. One origin's horizons are the true days, and several origins share the usual ones.
     days = (
-        panel.days(ends) - panel.days(reports.positions[origins[0]])
+        panel.days(ends) - panel.days(reports.grid.positions[origins[0]])
         if len(origins) == 1
-        else reports.interval * ahead
+        else reports.grid.interval * ahead
     )
     keys = (
         dates,
@@ -81,12 +81,12 @@ def keys_of(
 
 
 def reported_table(reports: Reports, length: int) -> pd.DataFrame:
-    region, step, column = np.nonzero(~np.isnan(reports.values[:, :length]))
+    region, step, column = np.nonzero(~np.isnan(reports.grid.values[:, :length]))
     return pd.DataFrame(
         {
             "location": _locations(reports)[region],
             "target": np.array(reports.columns, object)[column],
-            "date": reports.dates[step],
-            "value": reports.values[region, step, column],
+            "date": reports.grid.dates[step],
+            "value": reports.grid.values[region, step, column],
         }
     )

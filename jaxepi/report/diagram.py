@@ -12,7 +12,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
-from ..analysis.flow_graph import infectious_sources, populations, probe_state
+from ..analysis.flow_graph import infectious_sources, model_and_population, populations, probe_state
 from ..core.equations import initial_state, structure
 from ..core.model import Model, require_model
 from ..core.outbreak import Outbreak
@@ -127,6 +127,7 @@ def plot_flows(
         initial: Any state. It is needed only for the shapes of compartments that hold groups.
         ax: The axes to draw on. Text shrinks to fit them.
     """
+    model, initial = model_and_population(model, initial)
     x = _state(model, initial)
     layout, causes = _layout(model, x), infectious_sources(model, x)
     width, height = layout.size

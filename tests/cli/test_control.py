@@ -80,7 +80,7 @@ def test_a_fitted_window(cli, tmp_path):
         ("semarang --weight I=1,2", "one for each of its groups"),
         ("semarang --every 0", "--every"),
         ("capped --method sweep", "takes no caps"),
-        ("--model seir --horizon 9", "--control vaccination=0:1"),
+        ("--model seir --horizon 9", "--controls vaccination=0:1"),
         ("--model seir --control distancing=0:1", "--horizon"),
         ("--fit missing.npz", "no file"),
     ],

@@ -36,11 +36,12 @@ def test_new_weights_starts_bounds_and_limits_on_steps_do_not_compile(tank, monk
     assert not traces
 
 
-def test_an_unchanged_cost_is_traced_once():
-    traces = []
+def test_an_unchanged_cost_is_traced_once(monkeypatch):
+    traces, trace = [], jax.make_jaxpr
+    monkeypatch.setattr(jax, "make_jaxpr", lambda *given, **named: traces.append(1) or trace(*given, **named))
 
     def fresh():
-        return lambda x: traces.append(1) or 3 * x
+        return lambda x: 3 * x
 
     assert [value(fresh()) for _ in range(3)] == [6, 6, 6]
     assert len(traces) == 1
@@ -51,20 +52,20 @@ def test_the_named_problems_are_not_traced_again(name):
     first, second = (
         pose(**paper_problem(name), terminal=None, budgets=None, guess=None, step=None) for _ in range(2)
     )
-    assert first.problem.cost is second.problem.cost
+    assert first.problem.cost.recording is second.problem.cost.recording
 
 
 def test_a_cost_may_read_a_model_and_library_functions():
     def reading(model, root=jnp.sqrt):
         return lambda x: root(model.recovery * x)
 
-    assert recorded(reading(je.models.SIR())) is recorded(reading(je.models.SIR()))
+    assert recorded(reading(je.models.SIR())).recording is recorded(reading(je.models.SIR())).recording
     assert [value(reading(je.models.SIR(recovery=each))) for each in (2, 8)] == [2, 4]
 
 
 def test_costs_that_differ_in_numbers_share_a_program():
     first, second, other = map(recorded, (lambda x: 2 * x**2, lambda x: 7 * x**2, lambda x: 2 * x**3))
-    assert first.program is second.program is not other.program
+    assert first.recording.program is second.recording.program is not other.recording.program
     assert (value(lambda x: 7 * x**2), value(lambda x: 2 * x**3)) == (28, 16)
     assert value(lambda x: jnp.where(x > 1, 5.0, x)) == 5
     assert value(lambda x: jnp.where(x > 3, 5.0, x)) == 2

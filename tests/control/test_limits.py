@@ -6,7 +6,6 @@ import scipy.optimize
 
 import jaxepi as je
 from jaxepi.control import paper_problem
-from jaxepi.control.findings import findings
 
 
 def test_the_capped_optimum():
@@ -99,7 +98,7 @@ def test_which_group_to_vaccinate_first():
     assert doses(fewest_deaths)[2] > 0.99e6 and doses(plan(np.ones(3)))[2] < 0.01e6
     assert fewest_deaths.cost == pytest.approx(fewest_deaths.outcomes()["deaths"])
     assert list(fewest_deaths.to_frame())[2:] == ["vaccination[0]", "vaccination[1]", "vaccination[2]"]
-    assert any("highest on average in vaccination[2]" in each for each in findings(fewest_deaths))
+    assert any("highest on average in vaccination[2]" in each for each in fewest_deaths.findings())
     rationed = plan(np.ones(3), (0.1, 9.0, 9.0))
     assert 7 * rationed.controls["vaccination"][:, 0].sum() == pytest.approx(0.1, rel=1e-4)
     assert doses(rationed)[0] < 0.3e6

@@ -10,7 +10,7 @@ def test_a_file_is_not_overwritten_unasked(tmp_path):
     with pytest.raises(je.InputError, match="overwrite"):
         storage.save(tmp_path / "a.npz", "fits", {"x": 2}, {"v": [2]})
     record, arrays = storage.load(tmp_path / "a.npz", "fits")
-    assert (record["x"], record["format_version"], arrays["v"]) == (1, 1, 1)
+    assert (record["x"], record["format_version"], arrays["v"]) == (1, 2, 1)
 
 
 def test_an_interrupted_write_leaves_the_old_file(tmp_path):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi.dynamics.solvers import advance
+from jaxepi.dynamics.rollout import Equations, cross
 
 
 class Logistic(je.Model):
@@ -57,7 +57,9 @@ def test_a_brief_pulse_between_reports_is_respected(options):
 
 def test_a_fixed_step_does_not_read_past_a_jump_at_its_end():
     schedule = je.Piecewise([0, 0.3], [1.0, 100.0])
-    assert advance(lambda t, y: schedule(t), 0.0, 0.0, 0.1 + 0.2, 3) == pytest.approx(0.3, abs=1e-12)
+    assert cross(Equations(lambda t, y, _: schedule(t)), 0.0, 0.1 + 0.2, 0.0, 3) == pytest.approx(
+        0.3, abs=1e-12
+    )
 
 
 def test_transformations_agree_with_the_closed_form():

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxepi.filtering import weighted_interval_score
-from jaxepi.filtering.tracking.reports import weekday_factors
+from jaxepi.filtering.tracking.weekdays import weekday_factors
 from jaxepi.forecasting.scores import LEVELS, baseline
 
 

@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import numpy as np
 import pandas as pd
@@ -8,8 +6,8 @@ import pytest
 import jaxepi as je
 from jaxepi.filtering.kalman import Gaussian, expect
 from jaxepi.filtering.tracking.log_scale_filter import Steps
+from jaxepi.filtering.tracking.reports import Reports
 from jaxepi.filtering.tracking.settings import Settings, candidates
-from jaxepi.filtering.tracking.starting_states import StartingStates
 from jaxepi.forecasting.ensemble import bank_forecasts
 
 DAYS, PEOPLE = np.arange(100), 1e6
@@ -34,7 +32,7 @@ class SIRS(je.Model):
 
 
 @pytest.fixture(scope="module")
-def tracker():
+def outbreak():
     spread = je.Piecewise([0, 50], np.array([0.18, 0.07]) / PEOPLE)
     truth = je.simulate(SIRS(spread=spread), {"well": PEOPLE, "ill": 500}, DAYS)
     cases = pd.DataFrame({"date": DAYS, "ill": np.random.default_rng(0).poisson(truth["ill"])})
@@ -45,8 +43,8 @@ def tracked(cases, **keywords):
     return je.track(SIRS(), cases, observe={"ill": "ill"}, population=PEOPLE, **keywords)
 
 
-def test_a_step_in_transmission_is_recovered(tracker):
-    cases, truth = tracker
+def test_a_step_in_transmission_is_recovered(outbreak):
+    cases, truth = outbreak
     found = tracked(cases)
     table, away = found.to_frame(), (np.abs(DAYS - 50) > 6) & (DAYS > 5) & (DAYS < 97)
     assert found.drifting == ("spread",)
@@ -61,37 +59,43 @@ def test_a_step_in_transmission_is_recovered(tracker):
     assert rmse["updated"] < rmse["one_step"] < rmse["persistence"]
 
 
-def test_one_wild_report_barely_moves_the_estimate(tracker):
-    cases = tracker[0].copy()
+def test_one_wild_report_barely_moves_the_estimate(outbreak):
+    cases = outbreak[0].copy()
     cases.loc[75, "ill"] *= 8
-    assert tracked(cases).to_frame().ill[75] == pytest.approx(tracker[0].ill[75], rel=0.1)
+    assert tracked(cases).to_frame().ill[75] == pytest.approx(outbreak[0].ill[75], rel=0.1)
 
 
-def test_learning_raises_the_likelihood_and_keeps_what_is_held(tracker):
+def test_learning_raises_the_likelihood_and_keeps_what_is_held(outbreak):
     before, after = (
-        tracked(tracker[0], noise={"brake": 0}, learn=learn).noise.iloc[0] for learn in (False, True)
+        tracked(outbreak[0], noise={"brake": 0}, learn=learn).noise.iloc[0] for learn in (False, True)
     )
     assert after.status == "converged" and after.brake == 0
     assert after.log_likelihood > before.log_likelihood + 1
 
 
+def first_region(model, observe, population=PEOPLE, loss="robust"):
+    """The filter and its steps for nine days of reports."""
+    cases = pd.DataFrame({"date": range(9), **dict.fromkeys(observe.values(), np.arange(9.0) + 5)})
+    options = dict.fromkeys(("initial", "drift", "epoch", "covariates"))
+    return Reports(model, cases, observe=observe, population=population, loss=loss, **options).region(0)
+
+
 def test_defaults_for_seven_people_are_scaled_to_a_city():
-    found = StartingStates(je.models.SIQR(), {"I": "active"}, None, None).tracker(
-        1.65e6, 1.0, loss="huber", interval=1
-    )
+    region = first_region(je.models.SIQR(), {"I": "active"}, 1.65e6)
+    found = region.tracker
     model = found.system.model
     assert model.birth == pytest.approx(model.mortality * 1.65e6, rel=1e-4)
     assert je.analysis.reproduction_number(model, {"S": 1.65e6, "I": 0, "Q": 0, "R": 0}) == pytest.approx(
         1, abs=0.01
     )
-    inputs = Steps(np.arange(9.0), np.ones(9, bool), np.ones((9, 1), bool), np.ones((9, 1)))
-    kernel = jax.jit(lambda counts: bank_forecasts(found, candidates(2, "huber", None), counts, inputs, (1,)))
+    bank = candidates(2, found.likelihoods[0], None)
+    kernel = jax.jit(lambda counts: bank_forecasts(found, bank, counts, region.steps, (1,)))
     assert "callback" not in jax.export.export(kernel, platforms=["cuda"])(np.ones((9, 1))).mlir_module()
 
 
 def test_each_further_series_frees_the_rate_behind_it():
-    prior = StartingStates(je.models.SIR(), {"I": "active", "R": "recovered", "death": "deaths"}, None, None)
-    drifting = prior.tracker(PEOPLE, 1.0, loss="huber", interval=1).system.drifting
+    observe = {"I": "active", "R": "recovered", "death": "deaths"}
+    drifting = first_region(je.models.SIR(), observe).tracker.system.drifting
     assert set(drifting) == {"transmission", "recovery", "fatality"}
 
 
@@ -101,13 +105,16 @@ def test_each_further_series_frees_the_rate_behind_it():
         ("poisson", 1e4),
         ("negative_binomial", 1e4 + 0.01**2 * 1e8),
         ("log", 0.01**2 * 1e8),
+        ("robust", 1e4 + 0.01**2 * 1e8),
         ("squared", 0.01**2),
+        ("normal", 0.01**2),
     ],
 )
 def test_each_loss_gives_a_count_its_variance(loss, variance):
-    found = StartingStates(SIRS(), {"ill": "ill"}, None, None).tracker(PEOPLE, 1.0, loss="huber", interval=1)
-    space = dataclasses.replace(found, loss=loss).space(Settings(0.01, *np.zeros(6)))
+    space = first_region(SIRS(), {"ill": "ill"}, loss=loss).tracker.space(Settings(0.01, *np.zeros(6)))
     certain = Gaussian(np.log1p([PEOPLE, 1e4, 0, 0]), np.zeros((4, 4)))
-    mean, spread = jax.jit(lambda: expect(space, certain, Steps(0.0, True, [True], np.ones(1))))()
+    mean, spread = jax.jit(
+        lambda: expect(space, certain, Steps(0.0, np.ones(1), True, [True], np.ones(1), np.ones(1)))
+    )()
     assert np.expm1(mean[0]) == pytest.approx(1e4)
     assert spread[0] * 1e8 == pytest.approx(variance, rel=1e-3)

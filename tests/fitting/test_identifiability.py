@@ -5,7 +5,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi.core.errors import InputError
-from jaxepi.fitting.uncertainty import linearisation as slopes
+from jaxepi.fitting.uncertainty import linearisation
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.core.errors.JaxepiWarning")
 IN_BED = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
@@ -106,8 +106,13 @@ def test_loaded_fits_say_the_same(tangled, tmp_path):
 
 def test_the_kernel_exports_for_cuda_without_callbacks(tangled):
     study = tangled._study
-    fits, pooling = slopes.fitted(study, tangled._results, np.array([0])), slopes.pooling_of(study)
-    kernel = jax.jit(lambda *arrays: tuple(slopes.linearisation_kernel(study.objective, pooling, 1, *arrays)))
+    fits, pooling = (
+        linearisation.fitted(study, tangled._results, np.array([0])),
+        linearisation.pooling_of(study),
+    )
+    kernel = jax.jit(
+        lambda *arrays: tuple(linearisation.linearisation_kernel(study.objective, pooling, 1, *arrays))
+    )
     lowered = kernel.trace(fits.point, fits.windows, fits.curves).lower(lowering_platforms=("cuda",))
     assert "callback" not in lowered.as_text()
 

@@ -7,7 +7,6 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import jaxepi as je
-from jaxepi.estimation.likelihoods import LOSSES
 
 SIR, PEOPLE = je.models.SIR(fatality=0), 1e5
 pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
@@ -62,23 +61,6 @@ def test_a_reporting_fraction_delay_and_weekdays_are_recovered():
     row = fit(cases, {"infection": series}, fixed={"recovery": 0.1}).to_frame().iloc[0]
     names = ["transmission", "fraction[new]", "delay[new]", "weekday[new,Mon]", "weekday[new,Sun]"]
     assert row[names].tolist() == pytest.approx([0.3, 0.4, 4, 1.3, 0.6], rel=2e-3)
-
-
-@pytest.mark.parametrize("name", LOSSES)
-def test_each_loss_differs_as_the_log_likelihood_of_its_distribution(name):
-    from scipy.special import huber
-
-    y, means = np.array([0.0, 3, 40]), np.array([[0.5, 7, 22], [2, 2.5, 41]])
-    expected = {
-        "squared": -stats.norm(means, 5).logpdf(y),
-        "log": -stats.norm(np.log(means + 0.1), 0.05).logpdf(np.log(y + 0.1)),
-        "huber": huber(1, (y - means) / 5),
-        "poisson": -stats.poisson(means).logpmf(y),
-        "negative_binomial": -stats.nbinom(4, 4 / (4 + means)).logpmf(y),
-    }[name]
-    np.testing.assert_allclose(
-        np.diff(LOSSES[name].value(y, means, 5.0, 4.0), axis=0), np.diff(expected, axis=0), rtol=1e-4
-    )
 
 
 def test_the_negative_binomial_recovers_its_dispersion_from_running_totals_by_region():

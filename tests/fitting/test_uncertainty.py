@@ -142,7 +142,7 @@ def test_the_search_path_descends_to_the_fit(independent):
 
 def test_a_varying_rate_and_the_effective_number_follow_the_truth():
     def transmission(t):
-        return 0.4 if t < 28 else 0.25
+        return 0.4 if t < 29 else 0.25  # This t starts a day before the first date.
 
     susceptible = course(transmission, 0.2, 60, DAYS + 1)[0]
     cases = pd.DataFrame({"date": DATES, "new": np.random.default_rng(2).poisson(-np.diff(susceptible))})

@@ -61,7 +61,7 @@ class ParameterMap(Result):
         import pandas as pd
 
         columns = _points(self.axes) | {"r0": self.r0.ravel()}
-        if self.values is not self.r0:
+        if self.outcome != R0.label:
             columns[self.outcome.replace(" ", "_")] = self.values.ravel()
         return pd.DataFrame(columns)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import equinox as eqx
 import jax
@@ -126,10 +126,11 @@ def equilibria(
         raise InputError("equilibria cannot run under jit, vmap or grad. Call it outside, or use r0.")
     # The search tells a small number from zero over many orders of magnitude, which float32 cannot.
     with jax.enable_x64(True):
-        model, guess = jax.tree.map(
+        widened: Any = jax.tree.map(
             lambda leaf: jax.device_put(np.asarray(leaf, float)) if eqx.is_inexact_array(leaf) else leaf,
             (model, guess),
         )
+        model, guess = cast(tuple[Model, State], widened)
         settling, value, depends, _ = jax.device_get(settled_r0(model, guess))
         require_defined(model, guess, value, bool(depends) and not given)
         system = SteadyStateEquations(model, settling.state)

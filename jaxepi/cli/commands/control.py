@@ -190,7 +190,8 @@ def _source(problem: str | None, starting: Starting, modelling: Modelling) -> _S
             return _Source(f"A plan for {type(outbreak.model).__name__}", outbreak)
         where = f"{window.region} {window.start} to {window.end}".strip()
         cautions = (
-            f"The plan starts on {'day ' * isinstance(outbreak.date, int | float)}{outbreak.date}. --at chooses the date, and --at end is the fit's last.",
+            f"The plan starts on {'day ' * isinstance(outbreak.date, int | float)}{outbreak.date}. "
+            "--at chooses the date, and --at end is the fit's last.",
             "The plan takes the fitted values as exact, though the data may not fix them.",
             f"The fit found this. {' '.join(window.findings())}",
         )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ...core.errors import InputError, SolveError
-from ..fit_options import Estimating, Windowing
+from ..fit_options import USUAL_LOSS, Estimating, Windowing
 from ..hardware import Hardware
 from ..modelling import Modelling
 from ..observing import Observing
@@ -56,7 +56,7 @@ def command(
 
     model = modelling.build()
     arguments = {
-        **observing.keywords(model, estimating.loss, "squared"),
+        **observing.keywords(model, [*USUAL_LOSS, *estimating.loss]),
         "windows": windowing.windows(),
         **estimating.arguments(modelling, model),
         **hardware.arguments(),

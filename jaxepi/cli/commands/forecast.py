@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ...filtering import Tracking
     from ...forecasting import Forecast
 
+USUAL_LOSS: Any = ("robust",)
 MOST_PANELS = 12
 FILES = (
     "forecast.csv",
@@ -37,10 +38,9 @@ FILES = (
 class Filtering:
     """The options of the filter."""
 
-    loss: Annotated[
-        list[str] | None,
-        typer.Option(metavar="[COLUMN=]NAME", help=f"The likelihood: {LOSSES}. By default, robust."),
-    ] = None
+    loss: Annotated[list[str], typer.Option(metavar="[COLUMN=]NAME", help=f"The likelihood: {LOSSES}.")] = (
+        USUAL_LOSS
+    )
     drift: Annotated[
         list[str] | None,
         typer.Option(
@@ -61,7 +61,7 @@ class Filtering:
     def keywords(self, model: "Model", modelling: Modelling, observing: Observing) -> dict[str, Any]:
         """The keywords that `track`, `forecast` and `backtest` share."""
         return {
-            **observing.keywords(model, self.loss, "robust"),
+            **observing.keywords(model, [*USUAL_LOSS, *self.loss]),
             "initial": modelling.given_start(),
             "drift": self.drift or None,
             "noise": assignments(self.noise, "--noise", number),
@@ -119,7 +119,7 @@ def command(
         )
     with progress_bar("Tracking") as progress, warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxepiWarning)  # The forecast has given the same ones.
-        past = cases[cases["date"] <= result.forecasts["reference_date"].iloc[0]]
+        past = cases.loc[cases["date"] <= result.forecasts["reference_date"].iloc[0]]
         tracking = track(
             model,
             past,

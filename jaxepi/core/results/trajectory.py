@@ -73,8 +73,8 @@ class Simulation(Result, eqx.Module):
         roles = {name: getattr(self, name) for name in ("infected", "_infections", "_day")}
         return Trajectory(self.times, states, flows, ok, outputs=outputs, **roles)
 
-    def _when(self, time: float) -> str:
-        return moment_text(self._day, time)
+    def _when(self, time: Any) -> str:
+        return moment_text(self._day, float(time))
 
     def _span(self) -> str:
         span = "" if is_traced(self.times) else f" from {np.min(self.times):g} to {np.max(self.times):g}"

@@ -143,4 +143,5 @@ def _with_offset(kind: type[Model]) -> type[Model]:
     }
     if "outputs" not in {field.name for field in dataclasses.fields(kind)}:
         members["outputs"] = outputs
-    return type(kind)(kind.__name__, (kind,), members)  # pyright: ignore[reportReturnType, reportCallIssue]
+    metaclass: Any = type(kind)
+    return metaclass(kind.__name__, (kind,), members)

@@ -134,12 +134,14 @@ class Spliced(Schedule):
     time: Any
 
     def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "..."]:
-        before, after = (each(t) if callable(each) else each for each in (self.before, self.after))
+        before, after = (
+            each(t) if isinstance(each, Schedule) else each for each in (self.before, self.after)
+        )
         return jnp.where(jnp.less(t, self.time), before, after)
 
     @property
     def jumps(self) -> Float[Array, " jumps"]:
-        inner = [each.jumps for each in (self.before, self.after) if callable(each)]
+        inner = [each.jumps for each in (self.before, self.after) if isinstance(each, Schedule)]
         return jnp.concatenate([jnp.reshape(self.time, 1), *inner])
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from ...core.arrays import as_floats, require_count, require_positive
 from ...core.errors import InputError
 from ...core.results.encoding import storable
 from ...core.results.trajectory import Simulation, Trajectory
+from ...core.state import State
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,6 +96,10 @@ class SpatialTrajectory(Simulation):
 
     grid: Grid
     step: Float[Array, ""]
+
+    def __init__(self, times: Any, states: State, grid: Grid, step: Any, ok: Any, **described: Any) -> None:
+        super().__init__(times, states, State({}, "flow"), ok, **described)
+        self.grid, self.step = grid, step
 
     def total(self) -> Trajectory:
         """The people in each compartment: its density integrated over the grid."""

@@ -314,6 +314,4 @@ def _simulate(
     ok = valid & safe
     states = jax.tree.map(lambda u: u * jnp.where(ok, 1, jnp.nan), states)
     outputs = jax.vmap(lambda t, x: in_each_cell(outputs_at, model, grid, t, x))(times, states)
-    return SpatialTrajectory(
-        times, states, State({}, "flow"), ok, grid, longest, outputs=outputs, **described(*local)
-    )
+    return SpatialTrajectory(times, states, grid, longest, ok, outputs=outputs, **described(*local))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +33,8 @@ class Paths(Simulation):
     """
 
     _axes_before_time: ClassVar[int] = 1
+
+    infected: tuple[str, ...] = eqx.field(default=(), static=True)
 
     def mean(self) -> Trajectory:
         """The mean over the paths."""

@@ -54,7 +54,7 @@ def _probe(system: StateVector, vector: Array) -> tuple[Array, Array]:
 
 
 @compiled_plainly
-def _transmission(system: StateVector, vector: Array, names: tuple[str, ...]) -> Array:
+def _transmission(system: StateVector, vector: Any, names: tuple[str, ...]) -> Array:
     return transmission_among(
         system.model_at(0.0, system.drifts(vector)), 0.0, system.unpack(vector)[0], names
     )

@@ -173,7 +173,9 @@ def _table(reports: Reports, found: Arrays, index: int) -> pd.DataFrame:
     ends = list(enumerate(("", "_lower", "_upper")))
     columns = {name + end: found["bands"][index, :, j, k] for j, name in enumerate(names) for k, end in ends}
     reported = {f"reported_{each}": found["counts"][index, :, k] for k, each in enumerate(reports.columns)}
-    table = pd.DataFrame({"region": reports.regions[index], "date": reports.dates, **columns, **reported})
+    table = pd.DataFrame(
+        {"region": reports.regions[index], "date": reports.grid.dates, **columns, **reported}
+    )
     return table.loc[found["begun"][index]]
 
 

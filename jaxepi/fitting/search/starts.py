@@ -64,7 +64,8 @@ def rescaled(
     """A start with the transmission and the number infected multiplied by factors that give the `opening`.
 
     Rates drawn independently give outbreaks that explode or vanish at once, where the loss is flat. A growth
-    rate r needs log R ≈ r × the generation time, which one Newton step in the transmission's logarithm reaches.
+    rate r needs R = (1 + r T / k)^k, for a generation time T spent in k stages (Wallinga and Lipsitch, 2007). One
+    Newton step in the transmission's logarithm reaches it.
     """
     if not influence.infectious or not influence.susceptible:
         return z
@@ -95,7 +96,8 @@ def rescaled(
     (log_number, generation, log_activity), (elasticity, _, side_effect) = jax.jvp(
         measures, (z,), (transmission,)
     )
-    wanted = jnp.clip(opening.growth * generation, -1.5, 2.0)
+    stages = len(influence.infectious)
+    wanted = jnp.clip(stages * jnp.log1p(jnp.maximum(opening.growth * generation / stages, -0.9)), -1.5, 2.0)
     change = jnp.where(elasticity > 0.1, (wanted - log_number) / elasticity, 0)
     change = jnp.where(jnp.isfinite(change), change, 0)
     seeding = jnp.log(opening.activity) - log_activity - side_effect * change

@@ -5,7 +5,8 @@ import pytest
 
 import jaxepi as je
 from jaxepi.backend.compiling import compiled, single_kernel
-from jaxepi.backend.tracing import by_rows, dependencies, specialised
+from jaxepi.backend.rewriting import by_rows, specialised
+from jaxepi.backend.tracing import dependencies
 from jaxepi.core.equations import vector_field
 
 

@@ -1,0 +1,86 @@
+"""Published analyses, each as a user would write it. The values were computed apart from jaxepi."""
+
+import jax.numpy as jnp
+import pytest
+
+import jaxepi as je
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
+
+
+class Ebola(je.Model):
+    """Althaus (2014)."""
+
+    compartments, infected = ("S", "E", "I", "R"), ("E", "I")
+    transmission: float = je.parameter(0.3)
+    decay: float = je.parameter(0.005)
+    fatality: float = je.parameter(0.6, bounds=(0, 1))
+
+    def flows(self, t, x):
+        force = self.transmission * jnp.exp(-self.decay * t) * x.I / (x.S + x.E + x.I + x.R)
+        return {
+            "infection": je.Flow("S", "E", force * x.S),
+            "onset": je.Flow("E", "I", x.E / 5.3),
+            "recovery": je.Flow("I", "R", (1 - self.fatality) * x.I / 5.61),
+            "death": je.Flow("I", None, self.fatality * x.I / 5.61),
+        }
+
+
+@pytest.mark.parametrize(
+    ("country", "lead", "fixed", "expected"),
+    [
+        ("Guinea", 110, {}, (110, 1.507, 0.00234, 0.737, 478.305)),
+        ("SierraLeone", (20, 90), {}, (34.0, 2.534, 0.00973, 0.484, 274.407)),
+        ("Liberia", (20, 90), {"decay": 0}, (63.0, 1.586, 0, 0.710, 190.257)),
+    ],
+)
+def test_ebola_in_2014(shared_data, country, lead, fixed, expected):
+    totals = {"onset": f"{country}_Cases", "death": f"{country}_Death"}
+    fits = je.fit(
+        Ebola(),
+        je.read_cases(shared_data / "studies" / "ebola.csv", columns=list(totals.values())),
+        observe={
+            flow: je.Series(column, cumulative=True, increments=False) for flow, column in totals.items()
+        },
+        initial={"S": 1e6 - 1, "E": 0, "I": 1},
+        loss="poisson",
+        lead=lead,
+        fixed=fixed,
+    )
+    row = fits.to_frame().iloc[0]
+    found = (
+        row.get("lead", lead),
+        row["r0"],
+        row["decay"],
+        row["fatality"],
+        -float(fits[0].log_likelihood({})),
+    )
+    assert tuple(map(round, found, (1, 3, 5, 3, 3))) == pytest.approx(expected)
+    assert je.r0(fits[0].at(fits[0].origin)) == pytest.approx(row["r0"])
+
+
+class Plague(je.Model):
+    compartments, infected = ("S", "I", "R"), ("I",)
+    transmission: float = je.parameter(0.01, people=-1)
+    removal: float = je.parameter(2.0)
+
+    def flows(self, t, x):
+        return {
+            "infection": je.Flow("S", "I", self.transmission * x.S * x.I),
+            "removal": je.Flow("I", "R", self.removal * x.I),
+        }
+
+
+def test_the_plague_in_eyam_by_months(shared_data):
+    cases = je.read_cases(shared_data / "studies" / "eyam.csv")
+    # Plain least squares is the normal likelihood with one standard deviation for both series.
+    options = {"initial": {"S": 254, "I": 7}, "loss": "normal", "fixed": {"sd[S]": 1, "sd[I]": 1}}
+    window = je.fit(Plague(), cases, observe={"S": "S", "I": "I"}, **options)[0]
+    assert (round(float(window.model.removal), 3), round(float(window.model.transmission), 5)) == (
+        2.847,
+        0.01773,
+    )
+    fitted = window.to_frame().query("series == 'S'").set_index("date")["fitted"]
+    assert je.simulate(window.at(1.5), times=[0, 2.5])["S"] == pytest.approx(
+        fitted[[1.5, 4.0]].to_numpy(), rel=1e-4
+    )
