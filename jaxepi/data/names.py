@@ -1,6 +1,7 @@
 """Matching the names that the user gives to those in the file, and quoting both in messages."""
 
 import datetime
+import functools
 import html
 import re
 import unicodedata
@@ -32,7 +33,8 @@ def header_text(cell: object) -> str:
     return text if bare == text else cell_text(html.unescape(bare))
 
 
-def words(name: object) -> str:
+@functools.lru_cache(maxsize=4096)
+def words(name: str) -> str:
     """A name as plain lower-case words, to recognise it by: "Año_ISO" and "anoIso" are "ano iso"."""
     text = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(name)))
     bare = unicodedata.normalize("NFC", "".join(each for each in text if not unicodedata.combining(each)))
@@ -42,7 +44,8 @@ def words(name: object) -> str:
 def is_total(label: str) -> bool:
     """Whether a label marks a sum of other rows, as "Total" and "all ages" do."""
     opening = r"(?:grand |sub ?)?tota(?:l[es]?|al)|(?:ins)?gesamt|jumlah"
-    alone = r"sum|summe|overall|all|both|semua|todos|all (?:age|region|area|state|province|countr|sex)\w*"
+    alone = r"sum|summe|overall|all|alle|both|semua|todos|tous|tutti|ensemble|"
+    alone += r"all (?:age|region|area|state|province|countr|sex)\w*"
     return bool(re.fullmatch(rf"(?:{opening})\b.*|(?:{alone}):?", folded(label)))
 
 
@@ -65,7 +68,7 @@ def resolve(name: object, known: Iterable[str], kind: str = "column", where: str
     if str(name) in known:
         return str(name)
     matches = [each for each in known if folded(each) == folded(name)]
-    if not matches and kind == "column" and words(name):  # new_cases for "New Cases"
+    if not matches and kind == "column" and words(str(name)):  # new_cases for "New Cases"
         matches = [each for each in known if folded(each).replace("_", " ") == folded(name).replace("_", " ")]
     if len(matches) > 1:
         raise InputError(f"The {kind} {name!r} could be {listed(matches, 'or')}. Spell it exactly.")
@@ -104,9 +107,11 @@ def option(keyword: str, value: object = ...) -> str:
     flag = "--" + keyword.replace("_", "-")
     if value is ...:
         return f"{keyword}= ({flag})"
-    text = str(value)
-    word = text if re.fullmatch(r"[-%./,:\w]+", text) else repr(text)
-    return f"{keyword}={value!r} ({flag} {word})"
+    if value is True:
+        return f"{keyword}=True ({flag})"
+    texts = [f"{key}={each}" for key, each in value.items()] if isinstance(value, dict) else [str(value)]
+    typed = [text if re.fullmatch(r"[-+=%./,:\w]+", text) else repr(text) for text in texts]
+    return f"{keyword}={value!r} ({' '.join(f'{flag} {word}' for word in typed)})"
 
 
 def counted(number: int, noun: str) -> str:

@@ -64,4 +64,14 @@ def test_a_population_column_is_read_with_the_series(file):
 def test_every_keyword_has_its_flag_and_default():
     keywords = inspect.signature(read_cases).parameters
     expected = {name: each.default for name, each in keywords.items() if name not in ("source", "columns")}
-    assert {field.name: field.default for field in dataclasses.fields(Reading)[1:]} == expected
+    assert {field.name: field.default for field in dataclasses.fields(Reading)[2:]} == expected
+
+
+def test_several_files_are_read_as_one(cli, tmp_path):
+    for name, text in {
+        "a": "name,onset\nAnn,2021-03-01\nBo,2021-03-01\n",
+        "b": "name,onset\nCy,2021-03-03\n",
+    }.items():
+        (tmp_path / name).write_text(text)
+    run = cli("data", tmp_path / "a", tmp_path / "b", "--count")
+    assert run.out == "date,cases\n2021-03-01,2\n2021-03-02,0\n2021-03-03,1\n"

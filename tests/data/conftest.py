@@ -24,3 +24,9 @@ def read(tmp_path):
         return read_cases(path, **options)
 
     return run
+
+
+@pytest.fixture
+def notes():
+    """All the notes of a table, as one text."""
+    return lambda cases: " ".join(cases.attrs["notes"])

@@ -86,7 +86,6 @@ def test_an_open_order_is_asked_for(read):
         (["21-Mar-14", "21-Mar-15", "21-Mar-16"], "date_format='ymd'"),
         (["010321", "020321"], "date_format"),
         (["14-Mar", "15-Mar"], "needs a day, a month and a year"),
-        (["2021-03", "2021-04"], "date_format"),
         (["2021-03-01", "", "", "2021-03-02", "", ""], "merged cells"),
     ],
 )

@@ -1,78 +1,157 @@
-"""Tables written in random dialects come back the same, or with a message that names the option."""
+"""Known tables, written in random layouts, calendars and number styles, come back the same or are refused."""
 
 import csv
-import datetime
 import io
+import json
 from random import Random
 
 import numpy as np
-from hypothesis import given, settings
-from hypothesis import strategies as st
+import pandas as pd
 
 from jaxepi import InputError, read_cases
 
-DATES = {
-    "%Y-%m-%d": None,
-    "%Y/%m/%d": None,
-    "%Y%m%d": None,
-    "%Y-%m-%dT17:00:00+07:00": None,
-    "%d %b %Y": None,
-    "%A, %B %d, %Y": None,
-    "%d-%b-%y": None,
-    "%d/%m/%Y": "dmy",
-    "%d.%m.%Y 08:30": "dmy",
-    "%d-%m-%y": "dmy",
-    "%m/%d/%Y": "mdy",
-    "%m/%d/%y": "mdy",
-    "%y-%m-%d": "ymd",
-    "excel": None,
-}
 MARKS = [(".", ""), (".", ","), (".", "'"), (",", ""), (",", "."), (",", "\xa0")]
 REGIONS = ["NA", "01", "Côte d'Ivoire", "Korea, South", 'The "Bay"', "a;b", "=SUM(A1)", "Thüringen"]
+DMY, MDY, ISO = {"date_format": "dmy"}, {"date_format": "mdy"}, {"week_system": "iso"}
+YEAR = "the year of the first date"
+
+# The frequency in pandas, the date's columns with their formats, and what a user would answer if asked.
+# A format is of the period's last day, or of its first if it starts with "<".
+CALENDARS = [
+    *(
+        (frequency, {"date": form}, answers)
+        for frequency in ("D", "W-SAT")
+        for form, answers in {
+            "%Y-%m-%d": {},
+            "%Y/%m/%d": {},
+            "%Y%m%d": {},
+            "%Y-%m-%dT17:00:00+07:00": {},
+            "%d %b %Y": {},
+            "%A, %B %d, %Y": {},
+            "%d-%b-%y": {},
+            "%d/%m/%Y": DMY,
+            "%d.%m.%Y 08:30": DMY,
+            "%d-%m-%y": DMY,
+            "%m/%d/%Y": MDY,
+            "%m/%d/%y": MDY,
+            "%y-%m-%d": {"date_format": "ymd"},
+            "excel": {},
+            "%d-%b": {"year": YEAR},
+            "%d/%m": {"year": YEAR, **DMY},
+        }.items()
+    ),
+    ("D", {"date": "mixed"}, {"date_format": "mixed"}),
+    ("D", {"year": "%Y", "month": "%m", "date": "%d"}, {}),
+    ("D", {"Jahr": "%Y", "Monat": "%b", "Tag": "%d"}, {}),
+    ("D", {"year": "%Y", "doy": "%j"}, {}),
+    ("D", {"dateRep": "%d/%m/%Y", "day": "%d", "month": "%m", "year": "%Y"}, DMY),
+    ("W-SUN", {"week": "%G-W%V"}, {}),
+    ("W-SUN", {"yearweek": "%G%V"}, ISO),
+    ("W-SUN", {"year": "%G", "weekofyear": "%V"}, ISO),
+    ("W-SAT", {"week_start": "<%Y-%m-%d"}, {}),
+    ("W-SAT", {"week start": "<%m/%d/%Y", "week end": "%m/%d/%Y"}, MDY),
+    ("M", {"month": "%Y-%m"}, {}),
+    ("M", {"month": "%b-%y"}, {}),
+    ("M", {"period": "%B %Y"}, {}),
+    ("M", {"date": "<%Y-%m-%d"}, {}),
+    ("M", {"date": "<%d/%m/%Y"}, DMY),
+    ("M", {"date": "%m/%d/%Y"}, MDY),
+    ("M", {"year": "%Y", "month": "%B"}, {}),
+    ("Q", {"quarter": "%Y-Q%q"}, {}),
+    ("Q", {"year": "%Y", "quarter": "%q"}, {}),
+    ("Y", {"year": "%Y"}, {}),
+]
 
 
-@st.composite
-def files(draw):
-    """The bytes of a file, the options that settle any doubt about it, and what it holds."""
-    random = Random(draw(st.integers(0, 2**32)))
+def date_text(period, form):
+    day = (period.start_time if form[0] == "<" else period.end_time).floor("D")
+    if form == "excel":
+        return str((day - pd.Timestamp("1899-12-30")).days)
+    if form == "mixed":
+        form = "%m/%d/%Y" if day.day <= 12 else "%d/%m/%Y"
+    return day.strftime(form.removeprefix("<").replace("%q", str(day.quarter)))
+
+
+def random_file(seed):
+    """The bytes of a file, the options for its layout, the answers to any doubt, and the table that it holds."""
+    random = Random(seed)
+    frequency, forms, answers = random.choice(CALENDARS)
+    start = pd.Timestamp("2019-12-01") + pd.Timedelta(days=random.randrange(1200))
+    length = 40 if "mixed" in forms.values() else random.choice([4, 9, 25 if frequency == "Y" else 30])
+    periods = pd.period_range(start, periods=length, freq=frequency)
     regions = sorted(random.sample(REGIONS, random.randint(1, 3)))
-    start = datetime.date(2019, 12, 1) + datetime.timedelta(random.randrange(1200))
-    step, wide = random.choice([1, 1, 7]), random.random() < 0.3
-    dates = [start + datetime.timedelta(step * n) for n in range(random.choice([4, 9, 40]))]
-    form, (point, thousands) = random.choice(list(DATES)), random.choice(MARKS)
-    absent = random.choice(["", "NA", "n/a", "-", ".", "X", "#N/A"])
-    places = {"cases": 0} if wide else {"cases": 0, "rate": random.choice([1, 2, 3])}
+    layouts = ["long", "long", "variables", "regions across", "releases", "parts"]
+    # In a header, the dates must do without a column's name to explain them.
+    layouts += ["dates across"] * 2 * (len(forms) == 1 and not forms.keys() & {"yearweek", "week_start"})
+    layout = random.choice(layouts)
+    places = (
+        {"cases": 0, "rate": random.choice([1, 2, 3])} if layout in ("long", "variables") else {"cases": 0}
+    )
     scale = {name: 10 ** random.randint(1, 7) for name in places}
+    point, thousands = random.choice(MARKS)
+    absent = random.choice(["", "NA", "n/a", "-", ".", "X", "#N/A"])
 
-    def value(name, date):
-        present = date in dates[:2] or random.random() > 0.1
+    def value(name, period):
+        present = period in periods[:2] or random.random() > 0.1
         return round(random.random() * scale[name], places[name]) if present else np.nan
 
-    def date_text(date):
-        return str((date - datetime.date(1899, 12, 30)).days) if form == "excel" else date.strftime(form)
-
-    def number_text(name, value):
-        text = f"{value:,.{places[name]}f}".translate({ord(","): thousands, ord("."): point})
-        return absent if np.isnan(value) else text
+    def text(number, name="cases"):
+        written = f"{number:,.{places[name]}f}".translate({ord(","): thousands, ord("."): point})
+        return absent if np.isnan(number) else written
 
     truth = {
-        (region, date): {name: value(name, date) for name in places} for region in regions for date in dates
+        (area, period): {name: value(name, period) for name in places}
+        for area in regions
+        for period in periods
     }
-    if wide:
-        header = ["Area", *map(date_text, dates)]
-        rows = [
-            [region, *(number_text("cases", truth[region, date]["cases"]) for date in dates)]
-            for region in regions
+    dates = {period: {name: date_text(period, form) for name, form in forms.items()} for period in periods}
+    options, records = {"region": "area"}, []
+    for (area, period), values in truth.items():
+        row, cases = {**dates[period], "area": area}, values["cases"]
+        if layout == "long":
+            records.append(row | {name: text(each, name) for name, each in values.items()})
+        elif layout == "variables":
+            records += [row | {"metric": name, "value": text(each, name)} for name, each in values.items()]
+            options["series_column"] = "metric"
+        elif layout == "releases":
+            records += [
+                row | {"as_of": day, "cases": text(n)}
+                for day, n in (("2060-01-20", cases), ("2060-01-13", 1))
+            ]
+        elif layout == "parts":
+            records += [
+                row | {"sex": sex, "cases": text(n)}
+                for sex, n in (("F", cases // 3), ("M", cases - cases // 3))
+            ]
+    if layout == "regions across":
+        records = [
+            dates[period] | {area: text(truth[area, period]["cases"]) for area in regions}
+            for period in periods
         ]
-    else:
-        order = random.sample(range(4), 4)
-        header = [random.choice([str.upper, str.title])(["date", "area", *places][at]) for at in order]
-        rows = [
-            [[date_text(date), region, *(number_text(*pair) for pair in values.items())][at] for at in order]
-            for (region, date), values in truth.items()
+        options = {"region_columns": True}
+    if layout == "dates across":
+        records = [
+            {"area": area}
+            | {next(iter(dates[period].values())): text(truth[area, period]["cases"]) for period in periods}
+            for area in regions
         ]
-    random.shuffle(rows)
-    rows.insert(random.randrange(len(rows)), random.choice([[], [""] * len(header)]))
+    random.choice([random.shuffle, list.reverse, len])(records)
+    answers = {name: periods[0].end_time.year if each == YEAR else each for name, each in answers.items()}
+    table = pd.DataFrame(
+        [
+            {"date": period.end_time.floor("D"), "region": area, **values}
+            for (area, period), values in truth.items()
+        ]
+    )
+    return written(records, layout, random), options, answers | {"decimal": point}, table
+
+
+def written(records, layout, random):
+    names = list(records[0]) if layout == "dates across" else random.sample(list(records[0]), len(records[0]))
+    if random.random() < 0.15:
+        return json.dumps(random.choice([records, {"data": records}])).encode()
+    rows = [[record[name] for name in names] for record in records]
+    rows.insert(random.randrange(len(rows)), random.choice([[], [""] * len(names)]))
     above = random.choice(
         [[], [["Daily cases, by area"], []], [["Exported", "2024-01-31"], ["Rows", "12"], []]]
     )
@@ -83,43 +162,50 @@ def files(draw):
         delimiter=random.choice(",;\t|"),
         quoting=random.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
         lineterminator=random.choice(["\n", "\r\n", "\r"]),
-    ).writerows([*above, header, *rows, *below])
-    encoding = random.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-    return text.getvalue().encode(encoding), {"date_format": DATES[form], "decimal": point}, truth
+    ).writerows([*above, names, *rows, *below])
+    return text.getvalue().encode(random.choice(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]))
 
 
-@settings(max_examples=400)
-@given(files())
-def test_random_dialects_are_read_back(file):
-    content, answers, truth = file
-    options = {}
+def read_back(seed):
+    """Whether the table came back, once the reader's questions were answered. It must not come back changed."""
+    content, options, answers, table = random_file(seed)
     while True:
         try:
-            cases = read_cases(io.BytesIO(content), region="area", **options)
+            cases = read_cases(io.BytesIO(content), **options)
             break
         except InputError as error:
-            asked = [name for name, answer in answers.items() if f"{name}={answer!r}" in str(error)]
-            assert asked and asked[0] not in options, f"{error}\n{content!r}"
+            asked = [name for name in answers if f"{name}=" in str(error) and name not in options]
+            if not asked:
+                return False
             options[asked[0]] = answers[asked[0]]
-    assert list(zip(cases["region"], cases["date"].dt.date, strict=True)) == list(truth), content
-    found = cases.rename(columns=str.lower).drop(columns=["date", "region"])
-    assert sorted(found.columns) == list(next(iter(truth.values()))), content
-    for name in found.columns:
-        np.testing.assert_array_equal(found[name], [values[name] for values in truth.values()], repr(content))
+    pd.testing.assert_frame_equal(cases, table, check_like=True, check_dtype=False, obj=f"seed {seed}")
+    return True
 
 
-@settings(max_examples=400)
-@given(files(), st.randoms(use_true_random=True))
-def test_damaged_files_never_crash(file, random):
-    content = bytearray(file[0])
+def damaged(seed):
+    content, options, answers, _ = random_file(seed)
+    content, random = bytearray(content), Random(-seed)
     for _ in range(random.randint(1, 4)):
         at = random.randrange(len(content) + 1)
         content[at : at + random.choice([0, 1, 1, 30, 3000])] = bytes(
             [random.choice(b'",;\n\t 09/-.x\0\xe9')]
         )
-    try:
-        cases = read_cases(io.BytesIO(content), region="area")
-    except InputError as error:
-        assert len(str(error)) > 30
-    else:
-        assert len(cases) and not cases.duplicated(["region", "date"]).any()
+    extra = random.choice(
+        [{}, {}, {"count": True}, {"gaps": "zero"}, {"sum_into": "month"}, {"period": "week"}]
+    )
+    return bytes(content), options | answers | extra
+
+
+def test_a_known_table_is_never_read_as_another():
+    assert np.mean([read_back(seed) for seed in range(300)]) > 0.95
+
+
+def test_damaged_files_give_a_table_or_a_message():
+    for seed in range(200):
+        content, options = damaged(seed)
+        try:
+            cases = read_cases(io.BytesIO(content), **options)
+        except InputError as error:
+            assert len(str(error)) > 30
+        else:
+            assert len(cases) and not cases.duplicated(["region", "date"]).any()

@@ -61,3 +61,28 @@ def test_more_marks_for_missing(read):
 def test_faults_in_unused_columns_neither_stop_nor_bother(read):
     cases = read(table("1;1.010;-4", "2;oops;", "3;998;5", header="date;n;a;b"), columns="N")
     assert list(cases.columns) == ["date", "n"] and cases.attrs["notes"] == []
+
+
+@pytest.mark.parametrize("mark", ",.")
+def test_neighbours_settle_a_thousands_mark(read, mark):
+    rows = [f"{n:,};{n + 12_000:,}".replace(",", mark) for n in (870, 932, 994, 1025, 1056, 990)]
+    cases = read(table(*(";".join(row.split(";")[::-1]) for row in rows), header="date;total;n"))
+    assert cases["n"].tolist() == [870, 932, 994, 1025, 1056, 990]
+    assert (cases["total"] == cases["n"] + 12_000).all()
+
+
+def test_the_neighbours_are_those_of_the_same_region(read):
+    rows = [
+        f"2021-03-0{day};{area};{n}"
+        for day, big in enumerate(["950", "990", "1,030"], 1)
+        for area, n in (("a", 2), ("b", big))
+    ]
+    assert read("date;area;n\n" + "\n".join(rows), region="area")["n"].tolist() == [2, 2, 2, 950, 990, 1030]
+
+
+@pytest.mark.parametrize(
+    "cells", [["1", "2", "1.125", "1.375", "2"], ["1,025", "1,056", "1,087"], ["998", "1200", "999", "1.010"]]
+)
+def test_neighbours_that_leave_a_doubt_settle_nothing(read, cells):
+    with pytest.raises(InputError, match="--decimal"):
+        read(table(*cells))

@@ -140,3 +140,37 @@ def test_the_callers_frame_is_left_alone():
     table = series([5.0, -2.0, 4.0])
     read_cases(table, negative="zero", difference="total")
     assert table["total"].tolist() == [5, -2, 4] and not table.attrs
+
+
+RISE = list(range(100, 4000, 40))
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("active", [*RISE, 3950, 3970, 3900, 3910, 3800]),
+        ("Total Active Cases", [*RISE, 3950, 3970, 3900]),
+        ("totale_positivi", [*RISE, *RISE[:-20:-1]]),
+        ("total", [*RISE, *RISE[:-20:-1]]),
+        ("I", [*RISE, 3950]),
+        ("I", [*RISE, 3950, 3900]),
+        ("I", [*RISE, 3950, 3900, 3905, 3800, 3810, 3700, 3650]),
+        ("new_cases", [*RISE, 3900, 4100, 4200]),
+    ],
+)
+def test_a_series_that_is_no_total_may_fall(name, values):
+    cases = read_cases(series(values, name=name), falling="error")
+    assert cases[name].tolist() == values and cases.attrs["notes"] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("deaths", [*RISE, 3900, 4100, 4200]),
+        ("total", [*RISE, 3900]),
+        ("cumulative", [*RISE, 3950, 3940, 3930]),
+    ],
+)
+def test_a_total_may_not(name, values):
+    with pytest.raises(InputError, match="running total falls"):
+        read_cases(series(values, name=name), falling="error")

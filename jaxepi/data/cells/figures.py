@@ -5,7 +5,7 @@ import decimal
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ def _pattern(point: str, marks: str) -> re.Pattern[str]:
 
 _PATTERNS = {".": _pattern(".", ", '’"), ",": _pattern(",", ". '’")}
 _PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+_NO_NUMBER = re.compile(r"[a-df-zA-DF-Z/:]|\d-\d|^$")  # rules out most words and dates at a glance
 _NAMES = {".": "point", ",": "comma"}
 
 
@@ -44,6 +45,8 @@ def readings(cell: object) -> tuple[float | None, float | None]:
     whole, _, fraction = cell.partition(".")
     if whole.isdecimal() and fraction.isdecimal() and len(fraction) != 3:  # the usual case, kept quick
         return float(cell), None
+    if _NO_NUMBER.search(cell):
+        return None, None
     if not cell.isascii():
         # Superscripts are footnotes, which normalising would turn into digits.
         cell = (
@@ -80,11 +83,23 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, list[object]]:
     return np.where(codes < 0, len(cells), codes), [*cells.tolist(), *[""] * bool((codes < 0).any())]
 
 
+def _all_readings(cells: list[object]) -> np.ndarray:
+    """`readings` of every cell, with NaN for None."""
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    if len(texts) == len(cells) and "".join(texts).isdecimal():  # the usual case, kept quick
+        return np.array([float(text or "nan") for text in texts]).repeat(2).reshape(-1, 2)
+    return np.array([readings(cell) for cell in cells], float).reshape(-1, 2)
+
+
 class _Scan(NamedTuple):
     codes: np.ndarray
     cells: list[object]
     values: np.ndarray  # (cells, 2): under a decimal point, and under a decimal comma
     absent: np.ndarray  # (cells,)
+
+
+class _OpenMark(InputError):
+    """A column's decimal mark is not settled, though a column read later may yet settle it."""
 
 
 class Figures:
@@ -98,13 +113,13 @@ class Figures:
         self._table, self._unit, self._decimal = table, unit, decimal
         self._missing = frozenset(str(mark).strip().casefold() for mark in missing)
         self._sentinels = [value for mark in self._missing if (value := readings(mark)[0]) is not None]
-        self._elsewhere: set[str] | None = None
+        self._elsewhere: set[str] | None = None  # the decimal marks that the table's columns prove
         self._marks: collections.Counter[str] = collections.Counter()
         self._cautions: dict[str, list[str]] = collections.defaultdict(list)
 
     def kind(self, column: pd.Series) -> str:
         """What a column holds: "number", "text", "code" (digits that name something, as 01) or "empty"."""
-        scan = self._scan(column.iloc[:: 1 + len(column) // 5000])
+        scan = self._scan(column.iloc[:: 1 + len(column) // 5000] if len(column) >= 5000 else column)
         if scan.absent.all():
             scan = self._scan(column)
         rows = np.bincount(scan.codes, minlength=len(scan.cells))
@@ -112,18 +127,44 @@ class Figures:
         if scan.absent.all():
             return "empty"
         if numeric.any():  # small counts are often published as "<5"
-            numeric |= [bool(re.match(r"[<≤] ?\d", str(cell))) for cell in scan.cells] & ~scan.absent
+            for at in np.flatnonzero(~numeric & ~scan.absent):
+                numeric[at] = bool(re.match(r"[<≤] ?\d", str(scan.cells[at])))
         if rows[numeric].sum() < rows[~scan.absent].sum() / 2:
             return "text"
-        digits = [cell for cell in scan.cells if isinstance(cell, str) and cell.isdecimal()]
-        padded = any(cell[0] == "0" and int(cell[:9]) for cell in digits) and len(set(map(len, digits))) == 1
-        return "code" if padded else "number"
+        if any(
+            isinstance(cell, str) and cell[:1] == "0" and cell.isdecimal() and int(cell[:9])
+            for cell in scan.cells
+        ):
+            digits = [cell for cell in scan.cells if isinstance(cell, str) and cell.isdecimal()]
+            return "code" if len(set(map(len, digits))) == 1 else "number"
+        return "number"
 
-    def read(self, column: pd.Series) -> np.ndarray:
+    def read_series(
+        self, table: pd.DataFrame, neighbours: Callable[[], np.ndarray], blank: float = np.nan
+    ) -> np.ndarray:
+        """All the columns of a table as floats, with `blank` for an empty cell.
+
+        `neighbours` gives the pairs of rows that follow each other in time, in the shape (2, pairs).
+        """
+        values = np.empty(table.shape)
+        waiting = []
+        for at, (_, column) in enumerate(table.items()):
+            try:
+                values[:, at] = self.read(column, neighbours, blank)
+            except _OpenMark:
+                waiting.append(at)
+        for at in waiting:
+            values[:, at] = self.read(table.iloc[:, at], neighbours, blank)
+        return values
+
+    def read(
+        self, column: pd.Series, neighbours: Callable[[], np.ndarray] | None = None, blank: float = np.nan
+    ) -> np.ndarray:
         """A column as floats, with NaN for missing. Any other cell that is no number is an error."""
         name = str(column.name)
         if column.dtype.kind in "fiu":
-            values = column.to_numpy(float, na_value=np.nan, copy=True)
+            values = column.to_numpy(float, na_value=np.nan)
+            values = np.where(np.isnan(values), blank, values)
             if infinite := int(np.isinf(values).sum()):
                 self._marks["inf"] += infinite
             return np.where(np.isinf(values) | np.isin(values, self._sentinels), np.nan, values)
@@ -150,12 +191,23 @@ class Figures:
                 f"{_NAMES[mark]}. Write all its numbers in one way."
             )
         if mark is None and both.any():
-            mark = self._borrowed_mark(name, scan, both, first(both))
+            mark = self._borrowed_mark(name, scan, both)
+            if mark is None and neighbours:
+                mark = self._mark_from_neighbours(name, scan, both, neighbours())
+            if mark is None:
+                point, comma = scan.values[scan.codes[both[scan.codes].argmax()]]
+                raise _OpenMark(
+                    f"Column {quoted(name)} has {first(both)}, which is {point:g} if the decimal mark is a point "
+                    f"and {comma:g} if it is a comma, and the file does not settle which. "
+                    f"Give {option('decimal', '.')} or {option('decimal', ',')}."
+                )
 
         rows = np.bincount(scan.codes, minlength=len(scan.cells))
         for position in np.flatnonzero(scan.absent):
             if text := str(scan.cells[position]).strip():
                 self._marks[text] += int(rows[position])
+            else:
+                scan.values[position] = blank
         endings = {
             cell[-1:]
             for cell, ok in zip(scan.cells, ~scan.absent, strict=True)
@@ -179,14 +231,14 @@ class Figures:
 
     def _scan(self, column: pd.Series) -> _Scan:
         codes, cells = distinct(column)
-        values = np.array([readings(cell) for cell in cells], float).reshape(-1, 2)
-        absent = np.isinf(values).any(axis=1) | np.isin(values[:, 0], self._sentinels)
+        values = _all_readings(cells)
+        absent = np.isinf(values).any(axis=1) | (values[:, :1] == self._sentinels).any(axis=1)
         for position in np.flatnonzero(np.isnan(values).all(axis=1)):
             absent[position] = is_missing(cells[position], self._missing)
         values[absent] = np.nan
         return _Scan(codes, cells, values, absent)
 
-    def _borrowed_mark(self, name: str, scan: _Scan, both: np.ndarray, example: str) -> str:
+    def _borrowed_mark(self, name: str, scan: _Scan, both: np.ndarray) -> str | None:
         """The decimal mark of a column like 1.010, 1.250, if the rest of the table settles it."""
         if self._elsewhere is None:
             self._elsewhere = set()
@@ -196,7 +248,6 @@ class Figures:
                     self._elsewhere |= {
                         ".,"[side] for side in (0, 1) if (valid[:, side] & ~valid[:, 1 - side]).any()
                     }
-        point, comma = scan.values[scan.codes[both[scan.codes].argmax()]]
         if len(self._elsewhere) == 1:
             (mark,) = self._elsewhere
             chosen = scan.values[:, ".,".index(mark)]
@@ -208,8 +259,27 @@ class Figures:
                 )
                 self._cautions[sentence].append(name)
                 return mark
-        raise InputError(
-            f"Column {quoted(name)} has {example}, which is {point:g} if the decimal mark is a point and "
-            f"{comma:g} if it is a comma, and the file does not settle which. "
-            f"Give {option('decimal', '.')} or {option('decimal', ',')}."
-        )
+        return None
+
+    def _mark_from_neighbours(
+        self, name: str, scan: _Scan, both: np.ndarray, pairs: np.ndarray
+    ) -> str | None:
+        """The decimal mark of a column like 963, 994, 1,025, whose plain numbers show that 1,025 is no 1.025."""
+        plain = ~both & ~scan.absent
+        size = np.abs(scan.values)
+        side = int(size[both.argmax()].argmax())  # the reading in which the mark is between thousands
+        # A writer who marks thousands marks them all, and all in one way.
+        if plain[scan.codes].sum() < 3 or size[plain].max() >= 1000 or size[both, side].min() < 1000:
+            return None
+        before, after = scan.codes[pairs]
+        meet = (both[before] & plain[after]) | (plain[before] & both[after])
+        # Counts that pass 1,000 do so from the hundreds, where fractions would lie next to 1 or 2.
+        beside = np.minimum(size[before[meet], side], size[after[meet], side])
+        beside = beside[beside > 0] if meet.any() else size[plain].max(keepdims=True).ravel()
+        if not len(beside) or (beside >= 100).mean() < 0.6:
+            return None
+        mark = ".,"[side]
+        self._elsewhere = (self._elsewhere or set()) | {mark}
+        sentence = f"The {_NAMES[',.'[side]]} in {{}} was read as a mark between thousands, going by the values next to it."
+        self._cautions[sentence].append(name)
+        return mark

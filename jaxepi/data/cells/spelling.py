@@ -1,17 +1,16 @@
-"""From the ways that people write dates to days."""
+"""The ways in which people write a day, a week, a month or a quarter in one cell."""
 
 import datetime
 import functools
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...core.errors import InputError
-from ..names import option, quoted
+from ..names import cell_text
 
+NO_YEAR = 0
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 # English, German, French, Spanish, Italian, Portuguese, Dutch and Indonesian, without accents.
@@ -35,29 +34,85 @@ _TIME = re.compile(
 )
 _WEEKDAY = re.compile(r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?|[a-z]+\.?,(?= \d+\D+\w+\W+\d)) ")
 _NUMERIC = re.compile(r"(\d{1,4})(?: ?[-/.] ?|[年년] ?)(\d{1,2})(?: ?[-/.] ?|[月월] ?)(\d{1,4})[.日일]?")
-_WEEK = re.compile(r"(\d{4})[-_/ ]?(?:w|ew|kw|wk|week) ?(\d\d?)(?:-?([1-7]))?")
-_WEEK_FIRST = re.compile(r"(?:w|ew|kw|wk|week) ?(\d\d?)[-_/, ]+(\d{4})")
+_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?:[T ]\d\d:\d\d:\d\d)?", re.ASCII)
+_NO_DATE = re.compile(r"\D*|[-+]?\d*[.,]?\d*%?")  # words alone, or a plain number
+_NUMBERED_UNITS = {
+    **dict.fromkeys(["w", "ew", "kw", "wk", "week", "s", "se", "semana", "semaine"], "week"),
+    **dict.fromkeys(["q", "quarter"], "quarter"),
+    **{"m": "month", "fortnight": "fortnight", "day": "day of year"},
+}
+_NUMBERED = rf"(?P<unit>{'|'.join(_NUMBERED_UNITS)})\.? ?(?P<number>\d{{1,3}})"
+_YEAR_THEN_NUMBER = re.compile(rf"(?P<year>\d{{4}})[-_/, ]*{_NUMBERED}(?:-?(?P<weekday>[1-7]))?")
+_NUMBER_THEN_YEAR = re.compile(rf"{_NUMBERED}(?:[-_/, ]+| of )(?P<year>\d{{4}})")
+_WEEK_EDGE = re.compile(
+    r"(?:(w/?c|week (?:of|commencing|beginning|starting))|w/?e|week end(?:ing|ed)):? (.+)"
+)
+_RANGE = re.compile(
+    r".*\d(?: (?:-|to|bis|au|al) |(?<=-\d\d-\d)\d/|(?<=[/.]\d{3})\d-(?=\d\d?[/.]))(.+)|\d\d?-(\d\d? \D+ \d{4})"
+)
 
 
 class Spelling(NamedTuple):
-    """The numbers in a date, and what they are: "ymd", "week" (year, week) or "open" (03/04/2021)."""
+    """The numbers in a date, and what they are.
+
+    `form` is "ymd" (year, month, day), "open" (as written in 03/04/2021, whose order is not yet known), or
+    a unit such as "week" or "month" (year, number within the year). A year left out is `NO_YEAR`.
+    """
 
     form: str
     parts: tuple[int, ...]
     short: bool = False  # an open date with a two-digit year, which could also come first
     named: bool = False  # an open date whose middle is a month's name: 14-Mar-21
+    starts_week: bool = False  # as "w/c 4 January 2021" does
+
+    @property
+    def lacks_year(self) -> bool:
+        return len(self.parts) == 2 if self.form == "open" else self.parts[0] == NO_YEAR
+
+    @property
+    def is_day(self) -> bool:
+        """Whether this is one day of a stated year."""
+        return self.form in ("ymd", "open") and not self.lacks_year
 
 
 def spelling(cell: object) -> Spelling | None:
     """How a cell spells a date, or None if it does not. The date need not exist."""
+    if isinstance(cell, str):
+        return _text_spelling(cell) if 3 <= len(cell) <= 60 and not cell.isdecimal() else None
     if isinstance(cell, np.datetime64):
         cell = cell.astype("datetime64[D]").item()
-    if isinstance(cell, datetime.date):
-        return Spelling("ymd", (cell.year, cell.month, cell.day)) if cell == cell else None
-    if not isinstance(cell, str) or not 5 <= len(cell) <= 60 or cell.isdecimal():
+    if isinstance(cell, datetime.date) and cell == cell:  # NaT is a date that does not equal itself
+        return Spelling("ymd", (cell.year, cell.month, cell.day))
+    return None
+
+
+def compact(cell: object) -> Spelling | None:
+    """A date written 20210304, which is also a number and so is only sought where dates belong."""
+    match = re.fullmatch(r"((?:1[6-9]|20)\d\d)(\d\d)(\d\d)", cell_text(cell))
+    return Spelling("ymd", tuple(map(int, match.groups()))) if match else None
+
+
+@functools.lru_cache(maxsize=1024)  # the first rows are looked at several times
+def _text_spelling(cell: str) -> Spelling | None:
+    if match := _ISO.fullmatch(cell):  # the usual case, kept quick
+        return Spelling("ymd", tuple(map(int, match.groups())))
+    if _NO_DATE.fullmatch(cell):
         return None
-    plain = "".join(each for each in unicodedata.normalize("NFKD", cell) if not unicodedata.combining(each))
-    text = re.sub("[‐-―−]", "-", " ".join(unicodedata.normalize("NFC", plain).casefold().split()))
+    if not cell.isascii():
+        bare = "".join(
+            each for each in unicodedata.normalize("NFKD", cell) if not unicodedata.combining(each)
+        )
+        cell = re.sub("[‐-―−]", "-", unicodedata.normalize("NFC", bare))
+    text = " ".join(cell.casefold().split())
+    if (match := _WEEK_EDGE.fullmatch(text)) and (day := _single(match[2])):
+        return day._replace(starts_week=bool(match[1]))
+    # A range of days is dated by its last.
+    if (match := _RANGE.fullmatch(text)) and (last := _single(match[1] or match[2])) and last.is_day:
+        return last
+    return _single(text)
+
+
+def _single(text: str) -> Spelling | None:
     # The date is the one written: a time zone never moves it.
     text = _WEEKDAY.sub("", _TIME.sub("", text))
     if match := _NUMERIC.fullmatch(text):
@@ -68,10 +123,16 @@ def spelling(cell: object) -> Spelling | None:
         return Spelling("open", parts, len(last) == 2) if len(first) <= 2 and len(last) in (2, 4) else None
     if match := re.fullmatch(r"x(\d{4})[._](\d\d)[._](\d\d)", text):  # as R renames a column
         return Spelling("ymd", tuple(map(int, match.groups())))
-    if match := _WEEK.fullmatch(text):
-        return Spelling("week", tuple(int(part) for part in match.groups() if part))
-    if match := _WEEK_FIRST.fullmatch(text):
-        return Spelling("week", (int(match[2]), int(match[1])))
+    if match := _YEAR_THEN_NUMBER.fullmatch(text) or _NUMBER_THEN_YEAR.fullmatch(text):
+        numbers = match["year"], match["number"], match.groupdict().get("weekday")
+        return Spelling(_NUMBERED_UNITS[match["unit"]], tuple(int(each) for each in numbers if each))
+    if match := re.fullmatch(r"(?P<y>[12]\d{3})(?:[-/]|[年년] ?)(?P<m>\d\d?)[月월]?", text) or re.fullmatch(
+        r"(?P<m>\d\d?)[-/](?P<y>[12]\d{3})", text
+    ):
+        # 2021-05 may be a week too. That is for the whole column to show.
+        return Spelling("month", (int(match["y"]), int(match["m"])))
+    if match := re.fullmatch(r"(\d\d?)/(\d\d?)|(\d\d?)\.(\d\d?)\.", text):
+        return Spelling("open", tuple(int(part) for part in match.groups() if part))
     return _with_month_name(text)
 
 
@@ -80,23 +141,29 @@ def _with_month_name(text: str) -> Spelling | None:
         word for word in re.findall(r"[a-z]+", text) if word not in ("st", "nd", "rd", "th", "er", "de", "of")
     ]
     digits = re.findall(r"\d+", text)
-    if len(words) != 1 or len(digits) != 2 or not (month := _month(words[0])):
+    if len(words) != 1 or not 1 <= len(digits) <= 2 or not (month := month_number(words[0])):
         return None
+    if len(digits) == 1:
+        if len(digits[0]) == 4:
+            return Spelling("month", (int(digits[0]), month))
+        return Spelling("ymd", (NO_YEAR, month, int(digits[0]))) if len(digits[0]) <= 2 else None
     day, year = digits[::-1] if len(digits[0]) == 4 else digits
     if len(day) > 2 or len(year) not in (2, 4):
         return None
     if len(year) == 2 and text[0].isdecimal():
         return Spelling("open", (int(day), month, int(year)), short=True, named=True)
-    return Spelling("ymd", (_full_year(int(year)), month, int(day)))
+    return Spelling("ymd", (full_year(int(year)), month, int(day)))
 
 
 @functools.lru_cache(maxsize=1024)
-def _month(word: str) -> int | None:
+def month_number(word: str) -> int | None:
+    """The month that a name or its first three or more letters mean. `word` is as `words` gives it."""
     found = [number for number, names in enumerate(_MONTHS, 1) if f" {word}" in f" {names}"]
     return found[0] if len(word) >= 3 and len(found) == 1 else None
 
 
-def _full_year(year: int) -> int:
+def full_year(year: int) -> int:
+    """Two-digit years run from 1969 to 2068, as in POSIX."""
     return year if year >= 100 else year + (2000 if year < 69 else 1900)
 
 
@@ -130,89 +197,3 @@ def time_of_day(cell: object) -> int:
         return 0
     hour = int(match[1]) % 12 + 12 * (match[3] == "p") if match[3] else int(match[1])
     return 60 * hour + int(match[2])
-
-
-def calendar_days(
-    cells: Sequence[object],
-    spellings: Sequence[Spelling | None],
-    order: str | None,
-    place: Callable[[int], str],
-) -> np.ndarray:
-    """Days since 1970 of the "ymd" and "open" spellings of one column, and NaN for the other cells.
-
-    `order` is "dmy", "mdy" or "ymd". If None, the column must allow only one of them.
-    """
-    days = np.array(
-        [civil_day(*each.parts) if each and each.form == "ymd" else np.nan for each in spellings], float
-    )
-    open_ = {position: each for position, each in enumerate(spellings) if each and each.form == "open"}
-    if not open_:
-        return days
-    positions = list(open_)
-    candidates = {}
-    for each in [order] if order else ["dmy", "mdy", "ymd"]:
-        year, month, day = (each.index(letter) for letter in "ymd")
-        parts = [date.parts for date in open_.values()]
-        candidates[each] = np.array([civil_day(_full_year(p[year]), p[month], p[day]) for p in parts], float)
-    if "mdy" in candidates:
-        candidates["mdy"][[each.named for each in open_.values()]] = np.nan
-    if order is None:
-        if not all(each.short for each in open_.values()):
-            del candidates["ymd"]
-        order = _only_order(candidates, lambda at: f"{quoted(cells[positions[at]])} ({place(positions[at])})")
-        _refuse_half_converted(days, candidates[order])
-    days[positions] = candidates[order]
-    return days
-
-
-def _only_order(candidates: dict[str, np.ndarray], show: Callable[[int], str]) -> str:
-    def span(order: str) -> float:
-        return float(np.ptp(candidates[order]))
-
-    failures = {order: int(np.isnan(days).sum()) for order, days in candidates.items()}
-    possible = [order for order in candidates if not failures[order]]
-    day_first, month_first = np.isfinite(candidates["dmy"]), np.isfinite(candidates["mdy"])
-    if not possible:
-        if (day_first & ~month_first).any() and (month_first & ~day_first).any():
-            raise InputError(
-                f"The dates are written in two ways: {show(int((day_first & ~month_first).argmax()))} is "
-                f"day-first and {show(int((month_first & ~day_first).argmax()))} is month-first. Write them "
-                "all in one way."
-            )
-        return min(failures, key=lambda order: failures[order])  # the caller reports the impossible date
-    # Any run of dd/mm/yy dates is also yy/mm/dd, a year apart each. That is no rival reading.
-    if "ymd" in possible and len(possible) > 1 and span("ymd") >= min(map(span, possible[:-1])):
-        possible.remove("ymd")
-    if possible == ["ymd"] and span("ymd") > 100 * len(day_first):
-        return min(("dmy", "mdy"), key=lambda order: failures[order])
-    differs = np.ptp([candidates[order] for order in possible], axis=0) > 0
-    if differs.any():
-        at = int(differs.argmax())
-        meanings = " or ".join(str(np.datetime64(int(candidates[order][at]), "D")) for order in possible)
-        raise InputError(
-            f"The date {show(at)} could be {meanings}, and no other date settles the order of day and "
-            f"month. Give {' or '.join(option('date_format', order) for order in possible)}."
-        )
-    return possible[0]
-
-
-def _refuse_half_converted(fixed: np.ndarray, open_days: np.ndarray) -> None:
-    """A spreadsheet in another locale turns days up to 12 into months, and leaves the rest as text."""
-    converted, left = (
-        [datetime.date.fromordinal(int(day) + _EPOCH) for day in days[np.isfinite(days)]]
-        for days in (fixed, open_days)
-    )
-    if (
-        not converted
-        or not left
-        or any(date.day > 12 for date in converted)
-        or any(date.day <= 12 for date in left)
-    ):
-        return
-    swapped = [date.replace(month=date.day, day=date.month) for date in converted]
-    if max(swapped + left) - min(swapped + left) < max(converted + left) - min(converted + left):
-        raise InputError(
-            "Dates up to the 12th of a month are written in one way and later ones in another, so a "
-            "spreadsheet has probably swapped their day and month. Go back to the original file, or give "
-            f"{option('date_format', 'dmy')} or 'mdy' to take them as they are."
-        )

@@ -1,4 +1,4 @@
-"""Finding where a table keeps its dates, and giving every row of data its day."""
+"""Giving every row of data its day, and accounting for the rows that have none."""
 
 import dataclasses
 import re
@@ -9,69 +9,135 @@ import pandas as pd
 from ...core.errors import InputError
 from .. import limits
 from ..cells.figures import distinct, is_missing, is_number
-from ..cells.spelling import formatted_day, spelling, time_of_day
-from ..files.raw_table import RawTable, is_day_run, second_table
-from ..names import cell_text, counted, is_total, listed, option, quoted, resolve, words
-from .column_days import (
-    DAY_WORDS,
-    MONTH_WORDS,
-    TIME_WORDS,
-    WEEK_WORDS,
-    YEAR_WORDS,
-    DateOptions,
-    column_days,
-    compact,
-    is_called,
-)
+from ..cells.headings import calendar_unit, is_age, is_place, is_sex
+from ..cells.spelling import spelling, time_of_day
+from ..files.raw_table import RawTable, second_table
+from ..names import cell_text, counted, is_total, option, quoted, words
+from .column_days import DateCells, column_days
+from .date_columns import date_columns, dates_across, joined, months_across
+from .options import DateOptions
 
-WIDE_SERIES = "cases"
+CASES = "cases"  # the name of the one series in a wide table or a line list
+HEADER = "the header"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Timeline:
-    """A long table: the rows of data without their date columns, and the day of each."""
+    """A long table in the file's order: the rows of data as written, and the day and region of each."""
 
-    rows: pd.DataFrame
-    days: np.ndarray
-    dated: bool  # days since 1970, or else plain times, which are floats if any is not whole
-    wide: bool = False
+    rows: pd.DataFrame  # without the date's columns; the index is each row's place in the file
+    days: np.ndarray  # integers, or floats if they are plain times and any is not whole
+    minutes: np.ndarray  # since midnight, to tell which of two reports on one day is the later
+    codes: np.ndarray  # into `regions`
+    dated: bool  # days since 1970, or else plain times
+    period: str | None  # what each row covers, once `days` are known to be its last day
+    date_column: str  # or HEADER
+    unit: str  # what the index counts: "line" or "row"
+    regions: list[str] = dataclasses.field(default_factory=lambda: [""])
+    wide: bool = False  # the numbers of many columns were stacked into CASES
+
+    def take(self, which: np.ndarray) -> "Timeline":
+        """Some of the rows, by mask or by position."""
+        if which.dtype == bool and which.all():
+            return self
+        arrays = {name: getattr(self, name)[which] for name in ("days", "minutes", "codes")}
+        return dataclasses.replace(self, rows=self.rows.iloc[which], **arrays)
+
+    def place(self, row: int) -> str:
+        """Where a row's date is written, for a message."""
+        return HEADER if self.date_column == HEADER else f"{self.unit} {self.rows.index[row]}"
+
+    def groups(self) -> np.ndarray:
+        """A number for each row, the same for all the rows of one region and day."""
+        days, distinct_days = pd.factorize(self.days)
+        return pd.factorize(self.codes * len(distinct_days) + days)[0]
 
 
-def to_timeline(table: RawTable, options: DateOptions, notes: list[str]) -> Timeline:
-    """Date the rows of a long table, or unfold a wide one, and drop footers and rows of units."""
+def to_timeline(table: RawTable, options: DateOptions, line_list: bool, notes: list[str]) -> Timeline:
+    """Date the rows of a long table, or unfold a wide one, and drop footers and rows of units.
+
+    The rows of a `line_list` are people, so none is quoted, and none needs a number to be data.
+    """
     if table.rows.empty:
         raise InputError("The file has a header but no rows of data.")
-    table = _without_footer(table, notes)
-    rows = table.rows
-    across = [] if options.date_column else _dates_across(table, options)
-    names = [] if across else _date_columns(table, options, notes)
-    if across:
-        timeline = _unfold(table, across, options, notes)
+    if line_list:
+        timeline = _from_long(table, options, True, notes)
     else:
-        codes, cells = distinct(rows.loc[:, names[0]]) if len(names) == 1 else _joined(rows, names)
-
-        def place(cell: int) -> str:
-            return f"{table.unit} {rows.index[int((codes == cell).argmax())]}"
-
-        clues = " ".join([table.title, *table.header])
-        days, dated = column_days(cells, " ".join(names), options, clues, place, notes)
-        days, others = days[codes], rows.drop(columns=names)
-        _account_for_undated(
-            others, [cells[code] for code in codes[np.isnan(days)]], np.isnan(days), table.unit, notes
-        )
-        data = np.flatnonzero(np.isfinite(days))
-        if len(cells) > len(np.unique(days)):  # of two reports on one day, the later is the last
-            data = data[
-                np.argsort(np.array([time_of_day(cell) for cell in cells])[codes[data]], kind="stable")
-            ]
-        whole = (days[data] % 1 == 0).all()
-        timeline = Timeline(others.iloc[data], days[data].astype(np.int64 if whole else float), dated)
+        table = _without_footer(table, notes)
+        if across := dates_across(table, options):
+            timeline = _from_wide(table, across, options, notes)
+        else:
+            timeline = _from_long(_with_months_stacked(table), options, False, notes)
     if uneven := np.intersect1d(table.uneven, timeline.rows.index).tolist() if table.uneven else []:
         notes.append(
             f"The number of fields differs from the header's on {counted(len(uneven), 'line')}, from line "
             f"{uneven[0]}. The cells were taken from the left: check that none has slipped or is cut short."
         )
     return timeline
+
+
+def stacked(rows: pd.DataFrame, across: list[int]) -> pd.DataFrame:
+    """A row for each cell of the columns at these positions, with the cell in CASES."""
+    limits.enforce(len(rows) * len(across), limits.WIDE_VALUES, "values in a wide table", limits.SPLIT)
+    repeat = np.repeat(np.arange(len(rows)), len(across))
+    columns = {}
+    for name in rows.columns.delete(across):
+        codes, cells = distinct(rows.loc[:, name])
+        renamed = f"{name} (label)" if words(name) == CASES else name
+        columns[renamed] = pd.Series(pd.Categorical(pd.Series(cells, dtype=object))[codes[repeat]])
+    columns[CASES] = pd.Series(rows.iloc[:, across].to_numpy(object).ravel(), dtype=object)
+    return pd.DataFrame(columns).set_axis(rows.index[repeat])
+
+
+def _with_months_stacked(table: RawTable) -> RawTable:
+    """A table with a row for each year and a column for each month, as one with columns of year and month."""
+    if not (across := months_across(table)):
+        return table
+    # A year's total is no series of its months.
+    sums = [name for name in table.rows.columns if is_total(str(name))]
+    rows = stacked(table.rows, across).drop(columns=sums)
+    rows.insert(0, "month", np.tile([table.header[at] for at in across], len(table.rows)))
+    return dataclasses.replace(table, rows=rows)
+
+
+def _from_long(table: RawTable, options: DateOptions, line_list: bool, notes: list[str]) -> Timeline:
+    parts = date_columns(table, options, notes)
+    codes, cells = joined(table.rows, parts)
+    rows = table.rows.drop(columns=list(parts.values()))
+    column = DateCells(
+        " ".join(parts.values()),
+        codes,
+        cells,
+        lambda row: f"{table.unit} {rows.index[row]}",
+        clues=" ".join([table.title, *table.header]),
+        one_series=not _has_groups(rows),
+    )
+    days, dated, period = column_days(column, options, notes)
+    data = np.isfinite(days)
+    if not data.all():
+        written = [cells[code] for code in codes[~data]]
+        (_account_for_undated_cases if line_list else _account_for_undated)(
+            rows, written, ~data, table.unit, notes
+        )
+        rows, days, codes = rows.iloc[data], days[data], codes[data]
+    several_a_day = len(cells) > len(pd.unique(days))
+    minutes = np.array([time_of_day(cell) if several_a_day else 0 for cell in cells])[codes]
+    days = days if (days % 1).any() else days.astype(np.int64)
+    return Timeline(
+        rows, days, minutes, np.zeros(len(days), np.int64), dated, period, column.name, table.unit
+    )
+
+
+def _has_groups(rows: pd.DataFrame) -> bool:
+    """Whether some column seems to name regions or groups."""
+    sample = rows.iloc[:: 1 + len(rows) // 50].to_numpy(object)
+    for name, cells in zip(map(str, rows.columns), sample.T, strict=True):
+        text = isinstance(cells[0], str) and not (
+            is_number(cells[0]) or is_missing(cells[0]) or calendar_unit(name)
+        )
+        if (text or is_place(name) or is_age(name) or is_sex(name)) and len(set(map(str, cells))) > 1:
+            return True
+    return False
 
 
 def _without_footer(table: RawTable, notes: list[str]) -> RawTable:
@@ -93,126 +159,24 @@ def _without_footer(table: RawTable, notes: list[str]) -> RawTable:
     return dataclasses.replace(table, rows=rows)
 
 
-def _sample(column: pd.Series) -> list[object]:
-    cells = column.iloc[:: 1 + len(column) // 200].tolist()
-    return [cell for cell in cells if not is_missing(cell)]
-
-
-def _dates_across(table: RawTable, options: DateOptions) -> list[int]:
-    """The positions of the columns whose names are dates, if the table is wide."""
-    form = options.date_format or ""
-    across = [
-        position
-        for position, name in enumerate(table.header)
-        if spelling(name) or compact(name) or ("%" in form and np.isfinite(formatted_day(name, form)))
-    ]
-    if not across:
-        across = [position for position, name in enumerate(table.header) if name.isdecimal()]
-        if not is_day_run([table.header[position] for position in across]):
-            return []
-        if any(spelling(cell) for cell in table.rows.iloc[len(table.rows) // 2]):
-            return []
-    for position, name in enumerate(table.header):
-        cells = _sample(table.rows.iloc[:, position]) if is_called(name, TIME_WORDS) else []
-        if len({cell for cell in cells if spelling(cell) or is_number(cell)}) > 1:
-            return []  # a long table, with a series for each date of publication
-    return across if len(across) > 1 else []
-
-
-def _date_columns(table: RawTable, options: DateOptions, notes: list[str]) -> list[str]:
-    """The one column of dates, or the columns of year and week, or of year, month and day."""
-    rows = table.rows
-    names = [str(name) for name in rows.columns]
-    year, month, day, week = (
-        [name for name in names if is_called(name, pattern)]
-        for pattern in (YEAR_WORDS, MONTH_WORDS, DAY_WORDS, WEEK_WORDS)
-    )
-    year = [name for name in year if name not in week]
-
-    def completed(name: str) -> list[str]:
-        cells = _sample(rows.loc[:, name])
-        small = sum(bool(re.fullmatch(r"(?:\D+)?\d\d?(?:[.,]0*)?", cell_text(cell))) for cell in cells)
-        if not year or small <= len(cells) / 2:
-            return [name]
-        return (
-            [year[0], name]
-            if name in week
-            else [year[0], month[0], name]
-            if month and name in day
-            else [name]
-        )
-
-    if options.date_column is not None:
-        return completed(resolve(options.date_column, names, where="the file"))
-
-    # Footers have no numbers, and must not outvote the dates of a short table.
-    sample = rows.iloc[:: 1 + len(rows) // 100]
-    data = sample.loc[[any(map(is_number, row)) for row in sample.to_numpy(object)]]
-    data = data if len(data) else sample
-    form = options.date_format or ""
-    found: dict[str, str] = {}
-    for name in names:
-        cells = _sample(data[name])
-        forms = [each.form for cell in cells if (each := spelling(cell))]
-        if "%" in form and not forms:
-            forms = ["ymd" for cell in cells if np.isfinite(formatted_day(cell, form))]
-        if forms and len(forms) >= len(cells) / 2 and len(forms) >= len(data) / 10:
-            found[name] = forms[0]
-    # A column that holds one date throughout says when the file was made.
-    varying = [
-        name for name in found if rows[name].loc[data.index].nunique() > 1 or rows.loc[:, name].nunique() > 2
-    ]
-    exact = [name for name in varying if found[name] != "week"]
-    numbered = [name for name in names if name not in found and is_called(name, TIME_WORDS)]
-    composed = [name for name in day + week if len(completed(name)) > 1][:1]
-    by_date = [name for name in numbered if name not in day + week]
-    by_day = [name for name in numbered if name in day]
-    loosely = [name for name in names if re.search(r"\b(?:\w*date|\w*datum|fecha|tanggal)\b", words(name))]
-    for candidates in (exact or varying, composed, by_date, by_day, numbered, list(found), loosely):
-        if not candidates:
-            continue
-        rivals = [name for name in candidates[1:] if not rows[name].equals(rows[candidates[0]])]
-        if not rivals and candidates is by_day and options.date_format is None:
-            _refuse_days_within(
-                candidates[0], [name for name in year + month if rows.loc[:, name].nunique() > 1]
-            )
-        if not rivals:
-            return completed(candidates[0])
-        if len(plain := [name for name in candidates if words(name) == "date"]) == 1:
-            others = [name for name in candidates if name not in plain]
-            notes.append(
-                f"The dates are those of {quoted(plain[0])}, not {listed(others, 'or')}; "
-                f"{option('date_column')} chooses."
-            )
-            return plain
-        raise InputError(
-            f"Several columns could give the date: {listed(candidates)}. "
-            f"Choose one with {option('date_column', candidates[0])}."
-        )
-    raise InputError(
-        f"No dates were found in the columns {listed(names, most=8)}, nor across the header. Name the column "
-        f"of dates or day numbers with {option('date_column')}, and give an unusual {option('date_format')}."
+def _faulty_date(place: str, text: object) -> InputError:
+    return InputError(
+        f"{place[0].upper()}{place[1:]} has {quoted(text)}, which is not a date like the others, or does not "
+        f"exist. Mend it, or give the {option('date_format')}."
     )
 
 
-def _refuse_days_within(day: str, periods: list[str]) -> None:
-    if periods:
-        raise InputError(
-            f"Column {quoted(day)} may count the days within each {quoted(periods[0])}. Add a column of "
-            f"whole dates, or give {option('date_format', 'days')} if it counts on throughout."
-        )
-
-
-def _joined(rows: pd.DataFrame, names: list[str]) -> tuple[np.ndarray, list[object]]:
-    """Columns of year and week as 2021 week 5, or of year, month and day as 2021-3-4."""
-    parts = []
-    for name in names:
-        codes, cells = distinct(rows.loc[:, name])
-        texts = [re.sub(r"^(?i:[ek]?w\D*)?(\d+)(?:[.,]0{0,2})?$", r"\1", cell_text(cell)) for cell in cells]
-        texts = [re.sub(r"^(\d)[., \xa0](\d{3})$", r"\1\2", text) for text in texts]  # a year as 2,021
-        parts.append(np.array(texts, object)[codes])
-    joined = parts[0] + " week " + parts[1] if len(names) == 2 else parts[0] + "-" + parts[1] + "-" + parts[2]
-    return distinct(pd.Series(np.where(parts[-1] == "", parts[0], joined), dtype=object))
+def _account_for_undated_cases(
+    rows: pd.DataFrame, written: list[object], undated: np.ndarray, unit: str, notes: list[str]
+) -> None:
+    """Report the rows of a line list that have no date, and stop at any with a mistyped one."""
+    lines = rows.index[undated]
+    inside = np.flatnonzero(undated) < np.flatnonzero(~undated)[-1]
+    for line, cell, is_inside in zip(lines, written, inside, strict=True):
+        # Words such as "pending" are common in place of a date. Any other text could be personal.
+        if spelling(cell) or (is_inside and re.fullmatch(r"\d[-/.\dx? ]{3,9}", cell_text(cell))):
+            raise _faulty_date(f"{unit} {line}", cell_text(cell))
+    notes.append(f"Left out {counted(len(lines), unit)} with no date, from {unit} {lines[0]}.")
 
 
 def _account_for_undated(
@@ -233,11 +197,8 @@ def _account_for_undated(
                 lost.append(line)
                 continue
             if inside or spelling(cell) or re.match(r"\d.*\d|\w+\.? \d", text):
-                raise InputError(
-                    f"{unit.capitalize()} {line} has {quoted(text)}, which is not a date like the others, or "
-                    f"does not exist. Mend it, or give the {option('date_format')}."
-                )
-        if inside and len(filled) > 1 and is_called(text, TIME_WORDS):
+                raise _faulty_date(f"{unit} {line}", text)
+        if inside and len(filled) > 1 and calendar_unit(text):
             names = [cell_text(each) for each in row]
             if any(words(new) != words(old) for new, old in zip(names, rows.columns, strict=True) if new):
                 raise second_table(f"{unit} {line}")
@@ -257,26 +218,20 @@ def _account_for_undated(
         )
 
 
-def _unfold(table: RawTable, across: list[int], options: DateOptions, notes: list[str]) -> Timeline:
-    """A wide table as a long one, whose one series is called "cases"."""
+def _from_wide(table: RawTable, across: list[int], options: DateOptions, notes: list[str]) -> Timeline:
+    """A table with dates across its header as a long one."""
     written: list[object] = [table.header[position] for position in across]
     clues = " ".join([table.title, *table.header[: across[0]]])
-    days, dated = column_days(written, "the header", options, clues, lambda _: "in the header", notes)
-    between = [
-        name for at, name in enumerate(table.header) if across[0] < at < across[-1] and at not in set(across)
-    ]
-    if faulty := [name for name, day in zip(written, days, strict=True) if np.isnan(day)] + [
-        name for name in between if re.match(r"\d.*\d", name)
-    ]:
-        raise InputError(
-            f"The header has {quoted(faulty[0])}, which is not a date like the others, or does not exist. "
-            f"Mend it, or give the {option('date_format')}."
-        )
+    header = DateCells(HEADER, np.arange(len(across)), written, lambda _: f"in {HEADER}", clues)
+    days, dated, period = column_days(header, options, notes)
+    between = [table.header[at] for at in sorted(set(range(across[0], across[-1])) - set(across))]
+    faulty = [name for name, day in zip(written, days, strict=True) if np.isnan(day)]
+    if faulty := faulty + [name for name in between if re.match(r"\d.*\d", name)]:
+        raise _faulty_date(HEADER, faulty[0])
     values = table.rows.iloc[:, across].to_numpy(object)
     data = np.array([any(map(is_number, row)) for row in values])
     if not data.any():
         raise InputError("The file has dates across its header but no numbers below them.")
-    labels = table.rows.drop(columns=table.rows.columns[across])
     for row in np.flatnonzero(~data):
         if sum(bool(spelling(cell)) for cell in values[row]) > 1:
             raise second_table(f"{table.unit} {table.rows.index[row]}")
@@ -287,19 +242,7 @@ def _unfold(table: RawTable, across: list[int], options: DateOptions, notes: lis
             f"Skipped {counted(int((~data).sum()), table.unit)} with no numbers, "
             f"from {table.unit} {line}: {quoted(text)}."
         )
-    limits.enforce(int(data.sum()) * len(across), limits.WIDE_VALUES, "values in a wide table", limits.SPLIT)
-    repeat = np.repeat(np.flatnonzero(data), len(across))
-    columns: dict[str, object] = {}
-    for name in labels.columns:
-        codes, cells = distinct(labels.loc[:, name])
-        renamed = f"{name} (label)" if words(name) == WIDE_SERIES else name
-        columns[renamed] = pd.Categorical(pd.Series(cells, dtype=object))[codes[repeat]]
-    columns[WIDE_SERIES] = values[data].ravel()
-    rows = pd.DataFrame(
-        {
-            name: pd.Series(column, dtype=object if name == WIDE_SERIES else None)
-            for name, column in columns.items()
-        }
-    )
-    rows.index = table.rows.index[repeat]
-    return Timeline(rows, np.tile(days.astype(np.int64), int(data.sum())), dated, wide=True)
+    rows = stacked(table.rows.iloc[data], across)
+    zeros = np.zeros(len(rows), np.int64)
+    days = np.tile(days.astype(np.int64), int(data.sum()))
+    return Timeline(rows, days, zeros, zeros, dated, period, HEADER, table.unit, wide=True)

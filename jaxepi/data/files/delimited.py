@@ -1,6 +1,7 @@
 """Text with separators: CSV, TSV and their kin."""
 
 import collections
+import contextlib
 import csv
 import io
 import itertools
@@ -73,20 +74,30 @@ def _detect(text: str) -> str:
     `csv.Sniffer` goes by regularity alone, and so takes decimal commas and title lines for structure.
     """
     sample = text[:300_000]
-    scores: dict[str, tuple[int, int]] = {}
+    lines = len(list(itertools.islice(re.finditer(".+", sample), 200)))
+    splits: dict[str, list[list[str]]] = {}
+    regular: dict[str, int] = {}  # how many rows have the commonest number of fields
     for separator in "\t;|, ":
         rows: list[list[str]] = []
-        try:
-            rows.extend(itertools.islice(filter(None, _reader(sample, separator)), 200))
-        except csv.Error:
-            rows = rows or [[""]]
-        split = [row for row in rows if len(row) > 1]
-        usual = max(collections.Counter(map(len, split)).values(), default=0)
-        figures = sum(
-            len(cell) + 1 for row in split for cell in row[:30] if is_number(cell) or spelling(cell)
-        )
-        scores[separator] = (figures, usual)
+        with contextlib.suppress(csv.Error):
+            rows.extend(
+                itertools.islice(filter(None, _reader(sample, separator)), 200 * (separator in sample))
+            )
+        if split := [row for row in rows if len(row) > 1]:
+            splits[separator] = split
+            regular[separator] = max(collections.Counter(map(len, split)).values())
         # Spaces are in names, dates and numbers too, so they are the last resort.
-        if separator == "," and max(scores.values())[1] > len(rows) / 2:
+        if separator == "," and max(regular.values(), default=0) > lines / 2:
             break
-    return max(scores, key=lambda separator: scores[separator])
+    if len(splits) < 2:
+        return next(iter(splits), "\t")
+
+    def score(separator: str) -> tuple[float, int]:
+        split = splits[separator]
+        looked_at = split[:: 1 + len(split) // 40]
+        figures = sum(
+            len(cell) + 1 for row in looked_at for cell in row[:30] if is_number(cell) or spelling(cell)
+        )
+        return figures * len(split) / len(looked_at), regular[separator]
+
+    return max(splits, key=score)

@@ -12,8 +12,8 @@ import pandas as pd
 
 from ...core.errors import InputError
 from ..cells.figures import is_missing, is_number
-from ..cells.spelling import spelling
-from ..dates.column_days import TIME_WORDS, compact
+from ..cells.headings import calendar_unit, is_event, mentions_date
+from ..cells.spelling import compact, spelling
 from ..names import cell_text, counted, header_text, listed, option, quoted, words
 from .cell_grid import CellGrid
 
@@ -41,7 +41,7 @@ def to_table(source: CellGrid | pd.DataFrame, notes: list[str]) -> RawTable:
         return _from_frame(source, notes)
     top = source.cells[:300]
     kind = functools.cache(_kind)
-    kinds = np.array([[kind(cell) for cell in row] for row in top[: max(30, 100_000 // top.shape[1])]])
+    kinds = np.array([list(map(kind, row)) for row in top[: max(30, 100_000 // top.shape[1])].tolist()])
     at, usual = _header_row(top, kinds, source.lines)
     header, first, last = _header(top, kinds, usual, at)
     title = [" ".join(cell_text(cell) for cell in row if cell != "") for row in top[:first]]
@@ -63,14 +63,21 @@ def to_table(source: CellGrid | pd.DataFrame, notes: list[str]) -> RawTable:
 
 
 def _kind(cell: object) -> str:
+    if isinstance(cell, str) and cell.isdecimal():
+        return "n"
     if is_missing(cell):
         return " "
     return "n" if is_number(cell) else "d" if spelling(cell) else "t"
 
 
 def _header_row(top: np.ndarray, kinds: np.ndarray, lines: np.ndarray) -> tuple[int, np.ndarray]:
-    """The row that differs most from the columns below it, and the kind of cell usual in each column."""
+    """The row that differs most from the columns below it, and the kind of cell usual in each column.
+
+    `kinds` has "n" for a number, "d" for a date, "t" for other text and " " for a missing value.
+    """
     body = ((kinds == "n") | (kinds == "d")).any(axis=1) & ((top[: len(kinds)] != "").sum(axis=1) > 1)
+    if not body.any() and (kinds == "d").sum() > len(kinds) / 2:  # a line list may have the dates alone
+        body = (kinds == "d").any(axis=1)
     if not body.any():
         if top.shape[1] == 1:
             raise InputError(
@@ -82,10 +89,14 @@ def _header_row(top: np.ndarray, kinds: np.ndarray, lines: np.ndarray) -> tuple[
     usual = np.where(votes.any(axis=0), np.array(list("ndt"))[votes.argmax(axis=0)], " ")
     # "X" and "NA" are marks for missing in the body, but names in a header.
     named = (kinds == "t") | ((kinds == " ") & (top[: len(kinds)] != ""))
-    labels = ((named & (usual != "t") & (usual != " ")) | ((kinds == "d") & (usual == "n"))).sum(axis=1)
     dates, numbers = kinds == "d", kinds == "n"
+    # A row scores for each name over numbers or dates, and for a run of dates over numbers.
+    dates_across = (dates & (usual == "n")).sum(axis=1)
+    labels = (named & (usual != "t") & (usual != " ")).sum(axis=1) + np.where(
+        dates_across > 1, dates_across, 0
+    )
     # Rows of data are no headers, whatever marks for missing or stray words they hold.
-    labels[(dates & (usual == "d")).sum(axis=1) > (dates & (usual == "n")).sum(axis=1)] = 0
+    labels[(dates & (usual == "d")).sum(axis=1) > dates_across] = 0
     labels[
         (numbers & (usual == "n")).any(axis=1) & ~(dates | (kinds == "t") & (usual != "t")).any(axis=1)
     ] = 0
@@ -115,9 +126,11 @@ def _header_row(top: np.ndarray, kinds: np.ndarray, lines: np.ndarray) -> tuple[
         units = any(
             re.match(r"[#(\[]|yyyy|dd\W?mm|mm\W?dd|:?--", name, re.IGNORECASE) for name in names[1:] or names
         )
-        dated = any(re.fullmatch(TIME_WORDS, words(name)) for name in names)
+        dated = any(calendar_unit(name) or mentions_date(name) or is_event(words(name)) for name in names)
+        # In a line list, a row with "pending" for its date is all text, as a header is. But dates precede it.
+        above_the_dates = (dates[:row] & (usual == "d")).any(axis=1).sum() < 2
         first_of_its_kind = not (top[:row] == top[row]).all(axis=1).any()
-        return labels[row], not units, len(set(names)), dated, first_of_its_kind, row
+        return labels[row], not units, len(set(names)), dated, above_the_dates, first_of_its_kind, row
 
     at = max(map(int, candidates), key=merit)
     alike = ((kinds == usual) & (dates | numbers)).sum(axis=1)
@@ -132,14 +145,17 @@ def second_table(place: str) -> InputError:
 
 
 def is_day_run(names: list[str]) -> bool:
-    """Whether column names are day numbers from 0 or 1, serial dates, or dates like 20210304."""
+    """Whether column names are day numbers from 0 or 1, years, serial dates, or dates like 20210304."""
     if len(set(names)) > 2 and all(map(compact, names)):
         return True
     if len(names) < 4 or not all(name.isdecimal() and len(name) < 6 for name in names):
         return False
     days = np.array([int(name) for name in names])
     steps = set(np.diff(np.sort(days)).tolist())
-    return bool((days.min() <= 1 and steps == {1}) or (days.min() > 25_000 and steps in ({1}, {7})))
+    years = days.min() >= 1800 and days.max() <= 2100
+    return bool(
+        ((days.min() <= 1 or years) and steps == {1}) or (days.min() > 25_000 and steps in ({1}, {7}))
+    )
 
 
 def _header(top: np.ndarray, kinds: np.ndarray, usual: np.ndarray, at: int) -> tuple[list[str], int, int]:

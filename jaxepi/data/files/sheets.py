@@ -1,4 +1,4 @@
-"""Files that may hold several tables: Excel workbooks and HTML pages."""
+"""Files that may hold several tables: workbooks and HTML pages."""
 
 import datetime
 import io
@@ -17,7 +17,7 @@ from .raw_table import has_figures
 Rows = Iterator[tuple[int, list[object]]]
 
 
-def read_workbook(data: bytes, sheet: str | int | None, notes: list[str]) -> CellGrid:
+def read_xlsx(data: bytes, sheet: str | int | None, notes: list[str]) -> CellGrid:
     """One sheet of an xlsx file, with the values that its formulas last gave."""
     import openpyxl
 
@@ -31,6 +31,28 @@ def read_workbook(data: bytes, sheet: str | int | None, notes: list[str]) -> Cel
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise
         raise InputError(f"The workbook is damaged ({error}). Open it and save it again.") from None
+
+
+def read_xls_or_ods(data: bytes, sheet: str | int | None, notes: list[str]) -> CellGrid:
+    """One sheet of an Excel 97-2003 or OpenDocument workbook."""
+    from python_calamine import CalamineWorkbook
+
+    def rows(name: str) -> Rows:
+        cells = book.get_sheet_by_name(name)
+        limits.enforce_table(cells.total_height, cells.total_width)
+        for line, values in enumerate(cells.to_python(skip_empty_area=False), 1):
+            yield line, [_sheet_cell(value) for value in values]
+
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        return _choose({name: partial(rows, name) for name in book.sheet_names}, sheet, "sheet", notes)
+    except (InputError, KeyboardInterrupt):
+        raise
+    except BaseException as error:  # a fault inside the library's Rust code is no Exception
+        raise InputError(
+            f"The file is not a workbook in Excel 97-2003 or OpenDocument format, is damaged, or has a password "
+            f"({error}). Open it and save it as xlsx or CSV."
+        ) from None
 
 
 def read_html(text: str, sheet: str | int | None, notes: list[str]) -> CellGrid:

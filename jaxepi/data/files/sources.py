@@ -17,17 +17,19 @@ from ..names import listed, option
 from .cell_grid import CellGrid
 from .decoding import decode
 from .delimited import read_delimited
-from .sheets import read_html, read_workbook
+from .records import read_json
+from .sheets import read_html, read_xls_or_ods, read_xlsx
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame
 
 _UNREAD = {
-    b"\xd0\xcf\x11\xe0": "an Excel 97-2003 workbook, or one with a password",
     b"%PDF": "a PDF",
     b"\xfd7zXZ": "an xz archive",
     b"7z\xbc\xaf": "a 7z archive",
     b"Rar!": "a RAR archive",
 }
+_EXCEL_97 = b"\xd0\xcf\x11\xe0"
+_JSON = re.compile(r'\s*(?:(?:\[\s*)?\{\s*["}]|\[\s*[\[\]])')
 _MARKUP = re.compile(r"\s*<(?:!doctype|\?xml|html|head|body|table|.{0,4000}?<table\b)", re.I | re.S)
 
 
@@ -46,8 +48,8 @@ def load(
     data = _content(source)
     if isinstance(data, bytes):
         data = _unpacked(data)
-        if data.startswith(b"PK\x03\x04"):
-            return read_workbook(data, sheet, notes)
+        if data.startswith((b"PK\x03\x04", _EXCEL_97)):
+            return (read_xlsx if b"xl/workbook.xml" in data else read_xls_or_ods)(data, sheet, notes)
         if data.startswith(b"PAR1"):
             return _parquet(data)
         for mark, kind in _UNREAD.items():
@@ -56,8 +58,8 @@ def load(
         data = decode(data, encoding, notes)
     if _MARKUP.match(data):
         return read_html(data, sheet, notes)
-    if re.match(r'\s*(?:\[\s*)?\{\s*"', data):
-        raise InputError("The file is JSON. Save it as CSV, or pass the DataFrame from pandas.read_json.")
+    if _JSON.match(data):
+        return read_json(data, sheet, notes)
     if data.startswith("version https://git-lfs"):
         raise InputError("The file is only a Git LFS pointer. Fetch its content with `git lfs pull`.")
     if sheet is not None:
@@ -103,13 +105,13 @@ def _unpacked(data: bytes) -> bytes:
             archive = zipfile.ZipFile(io.BytesIO(data))
             _enforce_size(sum(member.file_size for member in archive.infolist()))
             names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-            if "xl/workbook.xml" in names:
+            if "xl/workbook.xml" in names or "content.xml" in names:
                 return data
-            if "content.xml" in names or "[Content_Types].xml" in names:
+            if "[Content_Types].xml" in names:
                 raise InputError("The file is an office document but not xlsx. Save it as xlsx or CSV.")
             if len(names) != 1:
                 raise InputError(
-                    f"The archive holds {listed(names) or 'nothing'}. Unpack it and give one file."
+                    f"The archive holds {listed(names) or 'nothing'}. Unpack it and give the files to read."
                 )
             inner = archive.read(names[0])
         else:

@@ -5,8 +5,9 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from ..calendar import day_text
-from ..names import quoted
+from ..calendar import day_text, usual_interval
+from ..dates.periods import PERIOD_DAYS
+from ..names import counted, listed, quoted
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,6 +20,7 @@ class Counts:
     regions: list[str]
     series: list[str]
     dated: bool
+    period: str | None  # what each count covers, if that is known
 
     def take(self, rows: np.ndarray) -> "Counts":
         return dataclasses.replace(
@@ -34,6 +36,20 @@ class Counts:
         region = self.regions[self.codes[row]]
         return day_text(self.days[row], self.dated) + (f" in {quoted(region)}" if region else "")
 
+    def cells(self, marked: np.ndarray, noun: str = "cell") -> str:
+        """How many values are marked, in which series and from when, for a message."""
+        names = [self.series[column] for column in np.flatnonzero(marked.any(axis=0))]
+        return f"{counted(int(marked.sum()), noun)} of {listed(names)}, from {self.place(marked.any(axis=1))}"
+
+    def interval(self) -> float:
+        """The usual time from one report to the next. The rows must be sorted."""
+        if self.period:
+            return PERIOD_DAYS[self.period]
+        if self.days.dtype.kind == "i":
+            return usual_interval(self.days, self.codes)
+        steps = np.diff(self.days)[np.diff(self.codes) == 0]
+        return float(np.median(steps)) if len(steps) else 1
+
     def to_frame(self) -> pd.DataFrame:
         frame = pd.DataFrame(self.values, columns=pd.Index(self.series))
         if self.regions != [""]:
@@ -44,4 +60,5 @@ class Counts:
             unit = "ns" if np.abs(dates).max() <= pd.Timedelta.max.days else "s"
             dates = dates.astype("datetime64[D]").astype(f"datetime64[{unit}]")
         frame.insert(0, "date", dates)
+        frame.attrs["period"] = self.period
         return frame

@@ -1,23 +1,13 @@
-"""The names of regions, and choosing rows by them or by any other label."""
+"""The names of regions, with slips of typing set right."""
 
 import re
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
-from ..cells.figures import distinct
-from ..names import as_list, cell_text, counted, folded, listed, option, quoted, resolve
-
-
-def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """A column as codes into its sorted texts. `NA` stays a name and `01` keeps its zero."""
-    codes, cells = distinct(column)
-    texts = [cell_text(cell) for cell in cells]
-    names = sorted(set(texts))
-    position = {name: code for code, name in enumerate(names)}
-    return np.array([position[text] for text in texts], int)[codes], names
+from ..names import counted, folded, listed, option, quoted
+from .labels import labels
 
 
 def region_key(name: str) -> str:
@@ -66,20 +56,3 @@ def read_regions(
         )
         target[0] = -1
     return target[codes], names
-
-
-def matching(codes: np.ndarray, names: list[str], wanted: Sequence[str], kind: str, where: str) -> np.ndarray:
-    """Which rows have one of the `wanted` names."""
-    present = [names[code] for code in np.unique(codes[codes >= 0])]
-    return np.isin(codes, [names.index(resolve(cell_text(name), present, kind, where)) for name in wanted])
-
-
-def rows_where(rows: pd.DataFrame, where: Mapping[str, str | Sequence[str]]) -> np.ndarray:
-    """Which rows have, in each of the columns named, one of the values given for it."""
-    if not isinstance(where, Mapping):
-        raise InputError(f"where must map columns to values, as in {{'age': 'all'}}, not {where!r}.")
-    keep = np.ones(len(rows), bool)
-    for name, values in where.items():
-        column = resolve(name, map(str, rows.columns), where="the file")
-        keep &= matching(*labels(rows.loc[:, column]), as_list(values), "value", f"column {quoted(column)}")
-    return keep

@@ -1,19 +1,19 @@
-"""Gaps, running totals that fall or restart, and negative counts: each reported, and mended if asked."""
+"""Gaps, totals that fall or restart, negative counts and late reports: each noted, and mended if asked."""
 
 import bisect
-import re
 
 import numpy as np
 
 from ...core.errors import InputError
-from ..calendar import day_text, usual_interval
+from ..calendar import day_text
+from ..cells.headings import is_called_cumulative, is_called_current, is_called_total
 from ..names import counted, listed, option
 from .counts import Counts
 
 
 def report_gaps(counts: Counts, policy: str, notes: list[str]) -> None:
-    """Say which reports are absent or empty. None is ever filled in."""
-    interval = _interval(counts)
+    """Say which reports are absent or empty."""
+    interval = counts.interval()
     steps = np.where(np.diff(counts.codes) == 0, np.diff(counts.days), interval)
     absent = np.maximum(np.round(steps / interval).astype(int) - 1, 0)
     found = []
@@ -21,13 +21,13 @@ def report_gaps(counts: Counts, policy: str, notes: list[str]) -> None:
         longest = steps == steps.max()
         until = day_text(counts.days[1:][longest][0], counts.dated)
         gaps = counted(int((absent > 0).sum()), "gap")
-        unit = "day" if interval == 1 else "week" if interval == 7 else "report"
+        unit = counts.period or ("day" if interval == 1 else "week" if interval == 7 else "report")
         found.append(
             f"No row is given for {counted(int(absent.sum()), unit)}, in {gaps}; "
             f"the longest is from {counts.place(longest)} to {until}."
         )
     if (empty := np.isnan(counts.values)).any():
-        found.append(f"No value is given in {_cells(counts, empty, 'cell')}.")
+        found.append(f"No value is given in {counts.cells(empty)}.")
     if found and policy == "error":
         raise InputError(f"{found[0]} Complete the file, or allow gaps with {option('gaps', 'keep')}.")
     notes += [f"{sentence} Nothing was filled in." for sentence in found]
@@ -44,7 +44,7 @@ def mend_totals(
     """Apply the policies for running totals, then turn those in `difference` into new counts."""
     values = counts.values.copy()
     fell, restarted, lumped = (np.zeros(values.shape, bool) for _ in range(3))
-    interval = _interval(counts)
+    interval = counts.interval()
     doubtful = []
     for column, name in enumerate(counts.series):
         rows = np.flatnonzero(np.isfinite(values[:, column]))
@@ -54,7 +54,7 @@ def mend_totals(
         falls, rises = int((change < 0).sum()), int((change > 0).sum())
         if name in difference and falls > max(2, rises / 3):
             doubtful.append(name)
-        if name not in difference and not _is_running(name, change):
+        if name not in difference and not is_running_total(name, level, counts.codes[rows]):
             continue
         restart = _restarts(level, follows, change)
         restarted[rows, column], fell[rows, column] = restart, (change < 0) & ~restart
@@ -75,7 +75,7 @@ def mend_totals(
     if restarted.any():
         done = {"keep": "The values were kept", "join": "The total before it was added to those after"}
         _report(
-            f"A running total restarts (halves for good) in {_cells(counts, restarted, 'place')}",
+            f"A running total restarts (halves for good) in {counts.cells(restarted, 'place')}",
             "restarts",
             restarts,
             done,
@@ -87,16 +87,14 @@ def mend_totals(
             "lower": "Earlier totals were lowered to the later, corrected ones",
             "missing": "The fewest totals that break the rise were set to missing",
         }
-        _report(f"A running total falls in {_cells(counts, fell, 'place')}", "falling", falling, done, notes)
+        _report(f"A running total falls in {counts.cells(fell, 'place')}", "falling", falling, done, notes)
     if difference:
         notes.append(
             f"Turned the running totals in {listed(difference)} into new counts. The first is missing"
             + (", as is the one at a restart." if restarted.any() and restarts == "keep" else ".")
         )
     if lumped.any():
-        notes.append(
-            f"A new count would span a gap in {_cells(counts, lumped, 'place')}, so is missing there."
-        )
+        notes.append(f"A new count would span a gap in {counts.cells(lumped, 'place')}, so is missing there.")
     if doubtful:
         notes.append(f"{listed(doubtful)} falls too often for a running total: check {option('difference')}.")
     return counts.with_values(values)
@@ -110,14 +108,38 @@ def mend_negatives(counts: Counts, policy: str, notes: list[str]) -> Counts:
     if not negative.any():
         return counts
     done = {"keep": "They were kept", "missing": "They were set to missing", "zero": "They were set to zero"}
-    _report(
-        f"There are negative values in {_cells(counts, negative, 'cell')}", "negative", policy, done, notes
-    )
+    _report(f"There are negative values in {counts.cells(negative)}", "negative", policy, done, notes)
     return (
         counts
         if policy == "keep"
         else counts.with_values(np.where(negative, 0.0 if policy == "zero" else np.nan, values))
     )
+
+
+def caution_last_report(counts: Counts, notes: list[str]) -> None:
+    """Warn of a last count far below those before it, as when cases are still being reported."""
+    weekly_cycle = counts.interval() == 1  # daily counts dip at weekends, so a whole week is compared
+    looked_at = 7 if weekly_cycle else 3
+    last = np.flatnonzero(np.diff(counts.codes, append=-1) != 0)
+    last = last[(last >= looked_at) & (counts.days[last] == counts.days.max())]
+    last = last[counts.codes[last - looked_at] == counts.codes[last]]
+    before = counts.values[last[:, None] - np.arange(looked_at, 0, -1)]  # (regions, reports, series)
+    latest = counts.values[last]
+    with np.errstate(all="ignore"):
+        decline = np.minimum(before[:, -1] / before[:, -2], 1)
+        expected = np.minimum(before.min(axis=1), before[:, -1] * decline)
+        # Four standard deviations of a Poisson count, so that small numbers give no false alarm.
+        low = (latest < 0.6 * expected) & (expected - latest > 4 * np.sqrt(expected)) & (latest >= 0)
+    # Among many regions, a few dip by chance on any date.
+    low &= low.sum(axis=0) >= 0.2 * (expected >= 20).sum(axis=0)
+    if low.any():
+        marked = np.zeros(counts.values.shape, bool)
+        marked[last] = low
+        row, column = np.argwhere(low)[0]
+        notes.append(
+            f"The last report looks incomplete in {counts.cells(marked)}: {latest[row, column]:,.0f} after "
+            f"{before[row, -1, column]:,.0f}. If cases are still being reported, end a fit or forecast before it."
+        )
 
 
 def _report(found: str, keyword: str, policy: str, done: dict[str, str], notes: list[str]) -> None:
@@ -126,37 +148,37 @@ def _report(found: str, keyword: str, policy: str, done: dict[str, str], notes: 
     notes.append(f"{found}. {done[policy]}; {option(keyword)} chooses.")
 
 
-def _cells(counts: Counts, marked: np.ndarray, noun: str) -> str:
-    rows, columns = np.nonzero(marked)
-    names = [counts.series[column] for column in np.unique(columns)]
-    return (
-        f"{counted(len(rows), noun)} of {listed(names)}, from {counts.place(np.asarray(marked.any(axis=1)))}"
-    )
-
-
-def _interval(counts: Counts) -> float:
-    if counts.days.dtype.kind == "i":
-        return usual_interval(counts.days, counts.codes)
-    steps = np.diff(counts.days)[np.diff(counts.codes) == 0]
-    return float(np.median(steps)) if len(steps) else 1
-
-
 def _one_interval(steps: np.ndarray, interval: float) -> np.ndarray:
     return np.abs(steps - interval) <= interval / 9  # months differ in length
 
 
-def _is_running(name: str, change: np.ndarray) -> bool:
-    """Whether a series is a running total: it hardly ever falls, or seldom and is called one.
+def is_running_total(name: str, level: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether a series is a running total, going by its name and its values in the regions `codes`.
 
-    Corrections to a total come singly. In a series not called one, falls in a row are a wave past its peak.
+    A total seldom falls, and then by a correction that stands alone among rises. Falls that come together are
+    an epidemic past its peak.
     """
-    called, falls = re.search(r"cum|kumul|total", name, re.IGNORECASE), change < 0
-    receding = not called and 2 * (falls[1:] & falls[:-1]).sum() > falls.sum()
-    return bool((change > 0).sum() >= (3 if called else 10) * falls.sum() and not receding)
+    if is_called_current(name):
+        return False
+    change = np.where(np.diff(codes, prepend=-1) == 0, np.diff(level, prepend=0), 0)
+    called, falls, rises = is_called_total(name), change < 0, change > 0
+    if rises.sum() < (3 if called else 10) * falls.sum():
+        return False
+    if not falls.any() or is_called_cumulative(name):
+        return True
+    falls_near, rises_near = (np.convolve(each, np.ones(5))[2:-2] for each in (falls, rises))
+    receding = falls & (falls_near >= (3 if called else 2)) & (falls_near >= rises_near)
+    if not called:  # a fall in the last report may be the first step down from a peak
+        receding |= falls & (np.diff(codes, append=-1) != 0)
+    return bool(receding.sum() <= falls.sum() / 3)
 
 
 def _restarts(level: np.ndarray, follows: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """Lasting falls to under half. A stale row is soon made good, and a fall after a spike only undoes it."""
+    """Where a total falls to under half and stays down.
+
+    An old value published again by mistake is no restart, since the total returns at once. Nor is the fall
+    after a single value that was too high.
+    """
     restart = np.zeros(len(level), bool)
     region = np.cumsum(~follows)
     for at in np.flatnonzero((change < 0) & (level < -change)):

@@ -1,84 +1,69 @@
 """Several rows for one region and date: copies, corrections, or parts of a whole."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
 from ..cells.figures import distinct, is_number
+from ..cells.headings import is_measure, is_place, is_rate
 from ..cells.spelling import spelling
-from ..names import counted, folded, is_population, is_total, listed, option, quoted, words
+from ..dates.several_files import FILE
+from ..names import counted, is_population, listed, option, quoted, words
 from .counts import Counts
-from .regions import labels
+from .labels import Labels, series_keys, subdivided, telling_apart
+from .parts import TotalRow, total_among, why_not_parts
+from .roles import Roles, label_columns
 
-Tags = dict[str, tuple[np.ndarray, list[str]]]  # each label column, as `labels` gives it
-
-# Rows told apart by such a column measure different things, or one thing at different times.
-_NOT_PARTS = re.compile(
-    r"\b(?:variable|metric|measure|indicator|series|type|status|outcome|target|unit|source|version|scenario|"
-    r"model|quantile|category)\b"
-)
-_REMARKS = re.compile(r"\b(?:notes?|comments?|remarks?)\b")
-_WHOLE = re.compile(r"national|nasional|world|(?:all|both) .*")
-_WHERE = "where={COLUMN: VALUE} (--where COLUMN=VALUE)"
-_COMBINE = f"{option('repeated', 'sum')}, 'first', 'last' or 'mean'"
+Columns = dict[str, Labels]
 
 
 def settle_repeats(
-    counts: Counts, others: pd.DataFrame, labelling: list[str], policy: str, notes: list[str]
+    counts: Counts, others: pd.DataFrame, roles: Roles, policy: str, notes: list[str]
 ) -> Counts:
-    """One row for each region and date, sorted.
-
-    `others` has the columns that were not read. Those in `labelling` name things, such as provinces.
-    """
-    order = np.lexsort((counts.days, counts.codes))  # stable, so "last" is last in the file
-    counts, others = counts.take(order), others.iloc[order]
+    """One row for each region and date. `counts` is sorted, and `others` has the columns that were not read."""
     group = _groups(counts)
     if group[-1] + 1 == len(group):
         return counts
-    tags = {name: labels(others.loc[:, name]) for name in labelling}
+    columns = label_columns(others, roles)
     regular = _regularly(counts, group)
     if policy in ("auto", "first", "last"):
-        rest = [
-            tags[str(name)][0] if name in tags else distinct(column)[0] for name, column in others.items()
-        ]
-        whole = pd.DataFrame(np.column_stack([group, counts.values, *rest]))
-        copies = whole.duplicated(keep="first" if policy == "first" else "last").to_numpy()
+        copies = _copies(counts, group, others, columns, policy)
         # Many equal rows a date are a list of single cases, not copies.
         if copies.any() and not (policy == "auto" and regular.any() and np.bincount(group, copies).max() > 1):
             notes.append(
                 f"Dropped {counted(int(copies.sum()), 'row')} that only repeated another, "
                 f"from {counts.place(copies)}."
             )
-            counts, group = counts.take(~copies), group[~copies]
-            tags = {name: (codes[~copies], names) for name, (codes, names) in tags.items()}
+            counts, group, columns = _taken(counts, group, columns, ~copies)
+        if FILE in columns:
+            counts, group, columns = _merged_across_files(counts, group, columns)
     repeated = np.bincount(group)[group] > 1
     if not repeated.any():
         return counts
-    dates = counted(len(np.unique(group[repeated])), "date")
-    found = f"{dates} with several rows, from {counts.place(repeated)}"
+    found = f"{counted(int((np.bincount(group) > 1).sum()), 'date')} with several rows, from {counts.place(repeated)}"
     if policy == "error":
         raise InputError(f"Found {found}. Mend the file, or choose another {option('repeated')}.")
+    several, their_group, differing = _taken(counts, group, columns, repeated)
+    dates = len(np.unique(their_group))
+    differing = {
+        name: each for name, each in differing.items() if subdivided(their_group, each.codes).max() >= dates
+    }
     if policy == "auto":
-        tags = {name: tag for name, tag in tags.items() if not _REMARKS.search(words(name))}
-        telling = _telling_apart(
-            group[repeated], {name: codes[repeated] for name, (codes, _) in tags.items()}
-        )
-        if telling and counts.regions == [""]:
-            _ask_for_region(group, tags, found)
-        if telling or regular[counts.codes[repeated]].any():
-            part = _parts(counts, group, repeated, regular, telling, tags, found)
-            names = np.unique(counts.codes[repeated])
+        if differing or regular[several.codes].any():
+            telling = _require_parts(several, their_group, differing, regular, found)
             notes.append(
                 f"Summed the rows of each date, which differ in {listed(telling)}, for "
-                f"{listed([counts.regions[code] for code in names])}. Sums suit counts, not rates."
+                f"{listed([counts.regions[code] for code in np.unique(several.codes)])}."
             )
+            part = subdivided(counts.codes, *(columns[name].codes for name in telling))
             return _summed(counts, group, part, notes)
         policy = "last"
     starts = np.flatnonzero(np.diff(group, prepend=-1))
     if policy == "sum":
-        notes.append(f"Summed {found}.")
+        total = total_among(several, their_group, differing, telling_apart(their_group, differing))
+        notes.append(
+            f"Summed {found}." + (f" That may count cases twice, since {total.reason}." if total else "")
+        )
         return _summed(counts, group, None, notes)
     if policy == "mean":
         notes.append(f"Averaged {found}.")
@@ -93,30 +78,108 @@ def _groups(counts: Counts) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(changes)])
 
 
-def _telling_apart(group: np.ndarray, tags: dict[str, np.ndarray]) -> list[str]:
-    """The few label columns that between them best tell apart the rows of each group."""
-    chosen: list[str] = []
-    while tags and len(np.unique(group)) < len(group):
-        split = {name: pd.factorize(group * (codes.max() + 1) + codes)[0] for name, codes in tags.items()}
-        best = max(split, key=lambda name: split[name].max())
-        if split[best].max() + 1 == len(np.unique(group)):
-            break
-        chosen.append(best)
-        group = split[best]
-    return chosen
+def _taken(
+    counts: Counts, group: np.ndarray, columns: Columns, rows: np.ndarray
+) -> tuple[Counts, np.ndarray, Columns]:
+    return counts.take(rows), group[rows], {name: column.take(rows) for name, column in columns.items()}
 
 
-def _ask_for_region(group: np.ndarray, tags: Tags, found: str) -> None:
-    def appeal(name: str) -> tuple[bool, bool, bool]:
-        names = tags[name][1]
-        return names[0] != "", not any(map(is_number, names)), "code" not in words(name)
+def _copies(
+    counts: Counts, group: np.ndarray, others: pd.DataFrame, columns: Columns, policy: str
+) -> np.ndarray:
+    """The rows that equal another of their date in every column."""
+    same = subdivided(group, *(column.codes for column in columns.values()))
+    copies = np.zeros(len(group), bool)
+    if (rows := np.bincount(same)[same] > 1).any():
+        rest = [distinct(column.iloc[rows])[0] for name, column in others.items() if name not in columns]
+        whole = pd.DataFrame(np.column_stack([same[rows], counts.values[rows], *rest]))
+        copies[rows] = whole.duplicated(keep="first" if policy == "first" else "last").to_numpy()
+    return copies
 
-    telling = [name for name, (codes, _) in tags.items() if _telling_apart(group, {name: codes})]
-    telling.sort(key=appeal, reverse=True)
-    raise InputError(
-        f"Found {found}, and no region is named. They differ in {listed(telling)}. Give "
-        f"{option('region', telling[0])}, pick rows with {_WHERE}, or combine them with {_COMBINE}."
+
+def _merged_across_files(
+    counts: Counts, group: np.ndarray, columns: Columns
+) -> tuple[Counts, np.ndarray, Columns]:
+    """One row for those of different files that agree: files that overlap, or that hold different series."""
+    others = {name: column for name, column in columns.items() if name != FILE}
+    key, _ = series_keys(group, columns[FILE].codes, others)
+    values = pd.DataFrame(counts.values).groupby(key)
+    files = np.bincount(key[np.unique(subdivided(key, columns[FILE].codes), return_index=True)[1]])
+    agree = (np.asarray(values.nunique()) <= 1).all(axis=1) & (files == np.bincount(key))
+    # Files that are alike on a few dates only, as those of two regions may be, are not copies of each other.
+    if not agree[files > 1].all():
+        return counts, group, columns
+    merged = np.where(agree[key, None], np.asarray(values.first(), float)[key], counts.values)
+    return _taken(
+        counts.with_values(merged), group, columns, ~(agree[key] & pd.Series(key).duplicated().to_numpy())
     )
+
+
+def _require_parts(
+    counts: Counts, group: np.ndarray, columns: Columns, regular: np.ndarray, found: str
+) -> list[str]:
+    """The columns that name the parts of each region. It is an error unless adding those is plainly right."""
+    telling = telling_apart(group, columns)
+    total = total_among(counts, group, columns, telling)
+    if not telling:
+        add = f"{option('repeated', 'sum')} to add them up, " if total is None else ""
+        raise InputError(
+            f"Found {found}, and no column of labels tells them apart. If one of numbers does, name it with "
+            f"{option('region')} or {option('where')}. Otherwise give {add}{option('repeated', 'last')} if later "
+            f"rows correct earlier ones, or {option('count', True)} if each row is one case."
+        )
+    if total:
+        doubt = total.reason
+    elif counts.regions == [""]:
+        doubt = "no region is named"
+    elif subdivided(group, *(columns[name].codes for name in telling)).max() + 1 < len(group):
+        doubt = "some of them are repeated themselves"
+    else:
+        doubt = why_not_parts(telling, columns, counts.series)
+        doubt = doubt or (None if regular[counts.codes].all() else "most dates have only one")
+    if doubt is None:
+        return telling
+    shown = " and ".join(
+        f"{quoted(name)} ({listed(columns[name].present(), most=6)})" for name in telling[:3]
+    )
+    advice = _advice(counts, columns, telling, total)
+    raise InputError(
+        f"Found {found}. They differ in {shown} but were not summed, since {doubt}. "
+        f"Give {', '.join(advice[:-1])}{', or ' * (len(advice) > 1)}{advice[-1]}."
+    )
+
+
+def _advice(counts: Counts, columns: Columns, telling: list[str], total: TotalRow | None) -> list[str]:
+    """The options that would give one row a date, each with what it does. None of them counts a case twice."""
+
+    def appeal(name: str) -> tuple[bool, ...]:
+        names = columns[name].present()
+        plain = names[0] != "", not any(map(is_number, names)), "code" not in words(name)
+        return is_place(name), name in telling or len(names) >= len(columns[telling[0]].present()), *plain
+
+    advice = []
+    if any(all(map(spelling, columns[name].present())) for name in telling if name != FILE):
+        advice.append(f"{option('as_of', 'latest')} if those are the dates of releases")
+    row = total.row if total else 0
+
+    def picking(names: list[str]) -> str:
+        return option("where", {name: columns[name].names[columns[name].codes[row]] for name in names})
+
+    # Where the rows differ in several ways, each option must deal with them all, or it only leads to another stop.
+    region = max([name for name in columns if name in telling or is_place(name)], key=appeal)
+    if counts.regions == [""] and not is_measure(region):
+        rest = [name for name in telling if name != region and not is_place(name)]
+        advice.append(
+            option("region", region) + (f" with {picking(rest)}" if rest else "") + " for a region each"
+        )
+    if len(telling) == 1 and not (is_place(telling[0]) and not is_measure(telling[0])):
+        advice.append(f"{option('series_column', telling[0])} for a series each")
+    if FILE in telling:
+        advice.append(f"{option('repeated', 'last')} if later files correct earlier ones")
+    advice.append(f"{picking(telling)} to pick rows")
+    if total is None:
+        advice.append(f"{option('repeated', 'sum')} if they do add up")
+    return advice
 
 
 def _regularly(counts: Counts, group: np.ndarray) -> np.ndarray:
@@ -125,71 +188,6 @@ def _regularly(counts: Counts, group: np.ndarray) -> np.ndarray:
     dates = np.bincount(counts.codes[starts])
     several = np.bincount(counts.codes[starts], np.bincount(group) > 1)
     return ((several > dates / 3) & (several > 1)) | ((several == dates) & (dates > 0))
-
-
-def _parts(
-    counts: Counts,
-    group: np.ndarray,
-    repeated: np.ndarray,
-    regular: np.ndarray,
-    telling: list[str],
-    every: Tags,
-    found: str,
-) -> np.ndarray:
-    """Which part of its region each row is. It is an error unless adding the parts is plainly right."""
-    if not telling:
-        raise InputError(
-            f"Found {found}. If a column tells them apart, name it with {option('region')} or pick rows "
-            f"with {_WHERE}. Otherwise combine them with {_COMBINE}."
-        )
-    tags = {name: every[name] for name in telling}
-    part = counts.codes
-    for codes, names in tags.values():
-        part = pd.factorize(part * len(names) + codes)[0]
-    doubt = _total_by_label(counts, repeated, every)
-    if any(_NOT_PARTS.search(words(name)) or any(map(spelling, tags[name][1])) for name in tags):
-        doubt = doubt or "they may not be parts of one whole"
-    if _holds_totals(counts, group, repeated):
-        doubt = doubt or "one row of each date is the total of the others"
-    if pd.Series(group * (part.max() + 1) + part).duplicated().any():
-        doubt = doubt or "some of them are repeated themselves"
-    if not regular[counts.codes[repeated]].all():
-        doubt = doubt or "most dates have only one"
-    if doubt:
-        raise InputError(
-            f"Found {found}. They differ in {listed(telling)} but were not summed, since {doubt}. "
-            f"Pick rows with {_WHERE}, name another {option('region')}, or combine them with {_COMBINE}."
-        )
-    return part
-
-
-def _total_by_label(counts: Counts, repeated: np.ndarray, tags: Tags) -> str | None:
-    """Why a label marks some rows as totals: it says so, or it is the region's name on half its cases."""
-    size = np.nan_to_num(np.abs(counts.values)).sum(axis=1)
-    for codes, names in tags.values():
-        pairs, pair = np.unique(counts.codes[repeated] * len(names) + codes[repeated], return_inverse=True)
-        regions, sizes = pairs // len(names), np.bincount(pair, size[repeated])
-        several, whole = np.bincount(regions) > 1, np.bincount(regions, sizes)
-        for region, code, amount in zip(regions, pairs % len(names), sizes, strict=True):
-            label = names[code]
-            own = folded(label) == folded(counts.regions[region]) and amount > 0.4 * whole[region]
-            if several[region] and (own or is_total(label) or _WHOLE.fullmatch(words(label))):
-                return f"{quoted(label)} looks like a total of the others"
-    return None
-
-
-def _holds_totals(counts: Counts, group: np.ndarray, rows: np.ndarray) -> bool:
-    """Whether, in some region and series, one row nearly always equals the sum of the others."""
-    starts = np.flatnonzero(np.diff(group[rows], prepend=-1))
-    region = counts.codes[rows][starts]
-    for values in np.nan_to_num(counts.values[rows]).T:
-        largest, total = np.maximum.reduceat(values, starts), np.add.reduceat(values, starts)
-        telling = (np.add.reduceat(values > 0, starts, dtype=int) > 2) & (largest >= 10)
-        equal = telling & (np.abs(total - 2 * largest) <= 0.01 * largest)
-        tested, hits = np.bincount(region, telling), np.bincount(region, equal)
-        if ((hits >= 2) & (hits > 0.8 * tested)).any():
-            return True
-    return False
 
 
 def _summed(counts: Counts, group: np.ndarray, part: np.ndarray | None, notes: list[str]) -> Counts:
@@ -211,8 +209,12 @@ def _summed(counts: Counts, group: np.ndarray, part: np.ndarray | None, notes: l
         largest = np.fmax.reduceat(values[:, column], starts)
         if is_population(name) and not (values[:, column] < largest[group]).any():
             sums[:, column] = largest
+    if part is not None and (rates := [name for name in counts.series if is_rate(name)]):
+        sums[np.ix_(np.bincount(group) > 1, np.isin(counts.series, rates))] = np.nan
+        notes.append(f"Rates cannot be added, so the sums of {listed(rates)} are missing.")
     reported = np.logical_or.reduceat(np.isfinite(counts.values), starts)
-    if (spoilt := np.asarray((np.isnan(sums) & reported).any(axis=1))).any():
+    addable = [not is_rate(name) for name in counts.series]
+    if (spoilt := np.asarray((np.isnan(sums) & reported & addable).any(axis=1))).any():
         notes.append(
             f"On {counted(int(spoilt.sum()), 'date')}, from {counts.take(starts).place(spoilt)}, a part is "
             "missing, so the sum is missing too."

@@ -1,0 +1,294 @@
+"""Finding where a table keeps its dates: in one column, split over several, or across the header."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from ...core.errors import InputError
+from ..cells.figures import distinct, is_missing, is_number
+from ..cells.headings import (
+    calendar_unit,
+    is_birth_date,
+    is_event,
+    is_release,
+    mentions_date,
+    period_edge,
+    unit_and_event,
+)
+from ..cells.spelling import Spelling, compact, formatted_day, month_number, spelling
+from ..files.raw_table import RawTable, is_day_run
+from ..names import cell_text, listed, option, quoted, resolve, words
+from .options import DateOptions
+from .years import season_years
+
+Parts = dict[str, str]  # the column for each unit, as in {"year": "Jahr", "week": "KW"} or {"date": "Datum"}
+
+# The units that make a date between them, the finest first, and how one cell would spell that date.
+_SPLITS = {
+    ("year", "month", "day"): "{}-{}-{}",
+    ("year", "day of year"): "{} day {}",
+    ("year", "week"): "{} week {}",
+    ("season", "week"): "{} week {}",
+    ("year", "fortnight"): "{} fortnight {}",
+    ("month", "day"): "{}-{}",
+    ("year", "month"): "{} m{}",
+    ("year", "quarter"): "{} q{}",
+}
+_MONTH_NAMES = ["", "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
+_SHAPES = {
+    "year": r"[12]\d{3}",
+    "season": r"[12]\d{3}[-/–_](?:\d\d){1,2}",
+    "day of year": r"\d{1,3}",
+    "day": r"[0-2]?\d|3[01]",
+}
+_LETTERS = {"y": "year", "m": "month", "d": "day"}
+
+
+def dates_across(table: RawTable, options: DateOptions) -> list[int]:
+    """The positions of the columns whose names are dates, if the table is wide."""
+    if options.date_column:
+        return []
+    across = [at for at, name in enumerate(table.header) if _spelt(name, options) or compact(name)]
+    whole_dates = any((each := spelling(table.header[at])) is None or each.is_day for at in across)
+    if not across:
+        across = [at for at, name in enumerate(table.header) if name.isdecimal()]
+        if not is_day_run([table.header[at] for at in across]):
+            return []
+    if len(across) < 2 or (not whole_dates and any(map(spelling, table.rows.iloc[len(table.rows) // 2]))):
+        return []
+    for at, name in enumerate(table.header):
+        cells = _sample(table.rows.iloc[:, at]) if calendar_unit(name) in ("date", "day", "week") else []
+        if not is_release(name) and len({cell for cell in cells if spelling(cell) or is_number(cell)}) > 1:
+            return []  # a long table, with a series for each date of publication
+    return across
+
+
+def months_across(table: RawTable) -> list[int]:
+    """The positions of the columns named for months, in a table with a row for each year."""
+    months = [at for at, name in enumerate(table.header) if month_number(words(name))]
+    units = set(map(calendar_unit, table.header))
+    return months if len(months) >= 6 and "year" in units and "month" not in units else []
+
+
+def date_columns(table: RawTable, options: DateOptions, notes: list[str]) -> Parts:
+    """The column of dates, or the columns that make the date between them."""
+    rows = table.rows
+    names = [str(name) for name in rows.columns]
+    # Footers have no numbers, and must not outvote the dates of a short table.
+    sample = rows.iloc[:: 1 + len(rows) // 100]
+    cells = sample.to_numpy(object)
+    data = np.array([any(map(is_number, row)) for row in cells])
+    cells = cells[data] if data.sum() > len(data) / 10 else cells
+    filled = {name: [cell for cell in cells[:, at] if not is_missing(cell)] for at, name in enumerate(names)}
+    splits = _splits(filled)
+    if options.date_column is not None:
+        chosen = resolve(options.date_column, names, where="the file")
+        finest = [parts for parts in splits if chosen == [*parts.values()][-1]]
+        return (finest or [parts for parts in splits if chosen in parts.values()] or [{"date": chosen}])[0]
+
+    spelt = {
+        name: form
+        for name in names
+        if not is_birth_date(name) and (form := _commonest_form(filled[name], len(cells), options))
+    }
+    # A column that holds one date throughout says when the file was made.
+    varying = [
+        name for name in spelt if len(set(map(str, filled[name]))) > 1 or rows.loc[:, name].nunique() > 2
+    ]
+    exact = [name for name in varying if spelt[name].is_day]
+    weekly = [name for name in varying if spelt[name].form == "week"]
+    coarse = [name for name in varying if name not in exact + weekly]
+    numbered = {
+        name: "week" if words(name) in ("se", "sem") else calendar_unit(name)
+        for name in names
+        if name not in spelt
+        and any(re.search(r"\d", str(cell)) or month_number(words(str(cell))) for cell in filled[name][:5])
+    }
+
+    def called(*units: str) -> list[Parts]:
+        return [{"date": name} for name, unit in numbered.items() if unit in units]
+
+    def single(columns: list[str]) -> list[Parts]:
+        return [{"date": name} for name in columns]
+
+    monthly = [parts for parts in splits if [*parts][-1] in ("month", "quarter")][:1]
+    # Beside years and months, a column called "time" or "t" only counts them, unless it is finer.
+    counters = [
+        parts
+        for parts in called("date") + called("day")
+        if monthly
+        and rows.loc[:, parts["date"]].nunique()
+        <= len(rows.loc[:, list(monthly[0].values())].drop_duplicates())
+    ]
+    ranked = [
+        single(exact),
+        single(weekly),
+        [parts for parts in splits if len(parts) == 3 or parts.keys() & {"week", "fortnight", "day of year"}][
+            :1
+        ],
+        single([name for name in coarse if calendar_unit(name) in ("date", "day", "week")]),
+        monthly if counters else [],
+        called("date"),
+        [parts for parts in splits if [*parts] == ["month", "day"]],
+        called("day"),
+        called("week", "fortnight", "day of year"),
+        single(coarse),
+        monthly,
+        called("month", "quarter"),
+        single(list(spelt)),
+        called("year"),
+        single([name for name in names if calendar_unit(name) == "date" or mentions_date(name)]),
+    ]
+    ranked = [each for each in ranked if each]
+    for rank, candidates in enumerate(ranked):
+        others = [parts for later in ranked[rank:] for parts in later]
+        candidates = [parts for parts in candidates if not _lists_releases(rows, parts, others)]
+        if candidates:
+            chosen = _one_of(rows, candidates, notes)
+            if chosen in called("day") and options.date_format is None:
+                return _days_within_years(rows, chosen["date"], options)
+            return chosen
+    raise InputError(
+        f"No dates were found in the columns {listed(names, most=8)}, nor across the header. Name the column "
+        f"of dates or day numbers with {option('date_column')}, and give an unusual {option('date_format')}."
+    )
+
+
+def joined(rows: pd.DataFrame, parts: Parts) -> tuple[np.ndarray, list[object]]:
+    """The date's columns as one, in the form that `distinct` gives: 2021 and 5 become "2021 week 5"."""
+    if len(parts) == 1:
+        return distinct(rows.loc[:, parts["date"]])
+    texts = []
+    for unit, name in parts.items():
+        codes, cells = distinct(rows.loc[:, name])
+        texts.append(np.array([_bare(cell, unit) for cell in cells], object)[codes])
+    if "season" in parts:
+        known = pd.Series(texts[0]).str.fullmatch(_SHAPES["season"]) & pd.Series(texts[1]).str.fullmatch(
+            "[0-9]{1,2}"
+        )
+        known = known.to_numpy(bool)
+        first_years = np.array([int(text[:4]) for text in texts[0][known]], np.int64)
+        texts[0][known] = season_years(first_years, texts[1][known].astype(np.int64)).astype(str)
+    codes, combinations = pd.MultiIndex.from_arrays(texts).factorize()
+    form = _SPLITS[tuple(parts)]
+
+    def whole(pieces: tuple[str, ...]) -> str:
+        if tuple(parts) == ("month", "day"):  # the month is 3, or has its year, as in 2021-03
+            month, day = pieces
+            return (
+                f"{day} {_MONTH_NAMES[int(month)]}" if month in map(str, range(1, 13)) else f"{month}-{day}"
+            )
+        return form.format(*pieces) if pieces[-1] else pieces[0]
+
+    return codes, [whole(each) for each in combinations]
+
+
+def _sample(column: pd.Series) -> list[object]:
+    cells = column.iloc[:: 1 + len(column) // 200].tolist()
+    return [cell for cell in cells if not is_missing(cell)]
+
+
+def _spelt(cell: object, options: DateOptions) -> Spelling | None:
+    if (found := spelling(cell)) or not options.pattern:
+        return found
+    return Spelling("ymd", (1970, 1, 1)) if np.isfinite(formatted_day(cell, options.pattern)) else None
+
+
+def _commonest_form(cells: list[object], rows: int, options: DateOptions) -> Spelling | None:
+    """How a column spells its dates, or None if most of its cells are not dates."""
+    found = []
+    for seen, cell in enumerate(cells):
+        if each := _spelt(cell, options):
+            found.append(each)
+        elif seen >= 12 and not found:
+            return None
+    if not found or len(found) < len(cells) / 2 or len(found) < rows / 10:
+        return None
+    return found[len(found) // 2]
+
+
+def _bare(cell: object, unit: str) -> str:
+    """One part of a date as a plain number: "W05", "5.0" and "May" are "5", and "2,021" is "2021"."""
+    text = cell_text(cell)
+    if unit == "month" and (month := month_number(words(text))):
+        return str(month)
+    text = re.sub(r"^(\d)[., ](\d{3})$", r"\1\2", text)
+    return re.sub(r"^(?:[^\W\d]+\.? ?)?0*(\d+)(?:[.,]0{0,2})?$", r"\1", text)
+
+
+def _splits(filled: dict[str, list[object]]) -> list[Parts]:
+    """The sets of columns that make a date between them, the finest first."""
+    events: dict[str, Parts] = {}
+    for name, cells in filled.items():
+        unit, event = unit_and_event(name)
+        unit = "day" if unit == "date" else unit or _LETTERS.get(words(name))  # year, month, date
+        unit = "week" if words(name) in ("se", "sem") else unit
+        if unit is None or is_birth_date(name) or words(name) in ("t", "time"):
+            continue
+        shape = _SHAPES.get(unit, r"\d\d?") + (r"|[12]\d{3}-\d\d" if unit == "month" else "")
+        cells = cells[:: 1 + len(cells) // 30]
+        texts = [_bare(cell, unit) for cell in cells]
+        if unit == "year" and texts and re.fullmatch(_SHAPES["season"], texts[0]):
+            unit, shape = "season", _SHAPES["season"]
+        fitting = [text for text in texts if re.fullmatch(shape, text)]
+        if len(fitting) > len(cells) / 2 and not (unit == "day" and len(fitting) < 0.9 * len(cells)):
+            events.setdefault(event, {}).setdefault(unit, name)
+            if len(fitting[0]) == 7 and unit == "month":
+                events[event].pop("year", None)
+    splits = []
+    for units in _SPLITS:
+        for event, found in events.items():
+            # A plain "year" serves for "onset_week" too, but "cases_this_week" is no week.
+            plain = {unit: name for unit, name in events.get("", {}).items() if unit in ("year", "season")}
+            found = (plain if is_event(event) else {}) | found
+            if all(unit in found for unit in units) and (units[0] != "month" or "year" not in found):
+                splits.append({unit: found[unit] for unit in units})
+    # Single letters name compartments too, so they count only all together.
+    return [
+        parts
+        for parts in splits
+        if len(parts) == 3 or not any(words(name) in _LETTERS for name in parts.values())
+    ]
+
+
+def _lists_releases(rows: pd.DataFrame, parts: Parts, others: list[Parts]) -> bool:
+    """Whether a column is named as a release, and each of its dates goes with several of another column's."""
+    name = parts.get("date")
+    rivals = [list(each.values()) for each in others if not any(map(is_release, each.values()))]
+    if name is None or not rivals or not is_release(name):
+        return False
+    return len(rows.loc[:, [name, *rivals[0]]].astype(str).drop_duplicates()) > rows.loc[:, name].nunique()
+
+
+def _one_of(rows: pd.DataFrame, candidates: list[Parts], notes: list[str]) -> Parts:
+    names = [[*parts.values()][-1] for parts in candidates]
+    if all(rows[name].equals(rows[names[0]]) for name in names[1:]):
+        return candidates[0]
+    edges = [period_edge(name) for name in names]
+    plain = [name for name in names if words(name) == "date"]
+    if not plain and sorted(map(str, edges)) == ["first", "last"]:
+        plain = [names[edges.index("last")]]
+    if len(plain) != 1:
+        raise InputError(
+            f"Several columns could give the date: {listed(names)}. "
+            f"Choose one with {option('date_column', names[0])}."
+        )
+    notes.append(
+        f"The dates are those of {quoted(plain[0])}, not {listed([name for name in names if name not in plain], 'or')}; "
+        f"{option('date_column')} chooses."
+    )
+    return {"date": plain[0]}
+
+
+def _days_within_years(rows: pd.DataFrame, day: str, options: DateOptions) -> Parts:
+    """A column of day numbers beside one of changing years may start again each year."""
+    years = [str(name) for name in rows.columns if calendar_unit(str(name)) == "year"]
+    if years and options.period == "day":
+        return {"year": years[0], "day of year": day}
+    if years and rows.loc[:, years[0]].nunique() > 1:
+        raise InputError(
+            f"Column {quoted(day)} may count the days within each {quoted(years[0])}. Give "
+            f"{option('period', 'day')} if it does, or {option('date_format', 'days')} if it counts on throughout."
+        )
+    return {"date": day}

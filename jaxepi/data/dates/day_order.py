@@ -1,0 +1,242 @@
+"""Which of the numbers in 03/04/2021 is the day, judged by the whole column.
+
+A wrong order shows on the time axis: it scrambles a file that was sorted, and opens gaps in one that had none.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.errors import InputError
+from ..calendar import day_text
+from ..cells.spelling import Spelling, civil_day, full_year
+from ..names import counted, option
+
+Show = Callable[[int], str]  # a row's date as written, with its place in the file
+
+_FEWEST_DATES = 5  # fewer can line up by chance
+_MIXED = option("date_format", "mixed")
+
+
+def ordered_days(
+    codes: np.ndarray, spellings: Sequence[Spelling | None], order: str | None, show: Show, notes: list[str]
+) -> np.ndarray:
+    """Each row's day since 1970, or NaN. `codes` gives the row's position in `spellings`.
+
+    `order` is "dmy", "mdy", "ymd", "mixed" (day and month change places within the column) or None.
+    """
+    given = order in ("dmy", "mdy", "ymd")
+    is_open = np.array([bool(each and each.form == "open") for each in spellings])
+    orders = [order] if given else ["dmy", "mdy"] if is_open.any() else ["ymd"]
+    if not given and is_open.any() and all(each.short for each in spellings if each and each.form == "open"):
+        orders.append("ymd")
+    readings = {str(each): _read_as(spellings, str(each)) for each in orders}
+    if given:
+        return readings[str(order)][codes]
+    chosen = _best_order(readings, is_open, lambda cell: show(int((codes == cell).argmax())), notes)
+    written = readings[chosen]
+    if chosen == "ymd" and is_open.any():
+        return written[codes]
+    other = readings["mdy" if chosen == "dmy" else "dmy"] if is_open.any() else written
+    swapped = np.where(is_open, other, _read_as(spellings, "ymd", swap=True))
+    return _unmixed(codes, written, swapped, is_open, chosen, order == "mixed", show, notes)
+
+
+def _read_as(spellings: Sequence[Spelling | None], order: str, swap: bool = False) -> np.ndarray:
+    """Each cell's day if open dates are in this order. `swap` exchanges day and month in the other dates."""
+    year, month, day = (order.index(letter) for letter in "ymd")
+
+    def read(date: Spelling | None) -> float:
+        if date is None or not date.is_day or (date.named and order == "mdy"):
+            return math.nan
+        parts = date.parts
+        if date.form == "open":
+            return civil_day(full_year(parts[year]), parts[month], parts[day])
+        return civil_day(parts[0], parts[2], parts[1]) if swap else civil_day(*parts)
+
+    return np.array([read(each) for each in spellings], float)
+
+
+def _best_order(readings: dict[str, np.ndarray], is_open: np.ndarray, show: Show, notes: list[str]) -> str:
+    """The order that reads the most cells. Of several that read all, the one that leaves no gaps."""
+
+    def span(order: str) -> float:
+        return float(np.ptp(readings[order][is_open]))
+
+    if not is_open.any():
+        return "ymd"
+    failures = {order: int(np.isnan(days[is_open]).sum()) for order, days in readings.items()}
+    possible = [order for order in readings if not failures[order]]
+    # Any run of dd/mm/yy dates is also yy/mm/dd, a year apart each. That is no rival reading.
+    if "ymd" in possible:
+        rivals = [span(order) for order in possible[:-1]]
+        if span("ymd") >= min(rivals, default=100 * is_open.sum() + 1):
+            possible.remove("ymd")
+    if not possible:
+        return min(("dmy", "mdy"), key=lambda order: failures[order])
+    differs = np.ptp([readings[order] for order in possible], axis=0) > 0
+    if not differs.any():
+        return possible[0]
+    at = int(differs.argmax())
+    unbroken = [order for order in possible if not _gaps(readings[order])]
+    if len(unbroken) == 1 and is_open.sum() >= _FEWEST_DATES:
+        notes.append(
+            f"The date {show(at)} was read as {day_text(readings[unbroken[0]][at], True)}, since only that "
+            f"order of day and month leaves no gaps; {option('date_format')} chooses."
+        )
+        return unbroken[0]
+    meanings = " or ".join(day_text(readings[order][at], True) for order in possible)
+    raise InputError(
+        f"The date {show(at)} could be {meanings}, and no other date settles the order of day and "
+        f"month. Give {' or '.join(option('date_format', order) for order in possible)}."
+    )
+
+
+class _Disorder(NamedTuple):
+    """How far a reading is from a sorted file with no gaps."""
+
+    gaps: int
+    reversals: int  # steps from row to row that go against the rest
+    steps: int
+    travel: float  # the sum of the steps' logarithms
+
+    @property
+    def is_sorted(self) -> bool:
+        """Each new region may start the dates again, so a sorted file still has a few reversals."""
+        return self.reversals <= self.steps / 8
+
+
+def _gaps(days: np.ndarray) -> int:
+    steps = np.diff(np.unique(days[np.isfinite(days)]))
+    return int((steps > 1.5 * np.median(steps)).sum()) if len(steps) else 0
+
+
+def _disorder(days: np.ndarray) -> _Disorder:
+    steps = np.diff(days)
+    back, forward = int((steps < 0).sum()), int((steps > 0).sum())
+    return _Disorder(_gaps(days), min(back, forward), back + forward, float(np.log1p(np.abs(steps)).sum()))
+
+
+def _unmixed(
+    codes: np.ndarray,
+    written: np.ndarray,
+    swapped: np.ndarray,
+    is_open: np.ndarray,
+    usual_order: str,
+    allowed: bool,
+    show: Show,
+    notes: list[str],
+) -> np.ndarray:
+    """The rows' days, with day and month exchanged wherever the time axis shows that they must be.
+
+    Spreadsheets cause this: they convert the dates up to the 12th in their own order and leave the rest.
+    A date that is written year first is only changed if `allowed`.
+    """
+    forced = np.isnan(written) & np.isfinite(swapped) & is_open  # 04/14/2021 among day-first dates
+    first = np.where(forced, swapped, written)
+    second = np.where(np.isfinite(swapped) & np.isfinite(first), swapped, first)
+    doubtful = np.isfinite(first) & (first != second)
+    rows = np.flatnonzero(np.isfinite(first)[codes])
+    days = first[codes]
+    if not len(rows) or not (doubtful.any() or forced.any()):
+        return days
+    # Rows that repeat the date above them say nothing more about the order.
+    starts = np.diff(codes[rows], prepend=-1) != 0
+    cells = codes[rows][starts]
+    better = _better_reading(first[cells], second[cells], bool(forced.any()))
+    if better is not None:
+        days[rows] = better[np.cumsum(starts) - 1]
+    changed = np.isfinite(days) & (days != written[codes])
+    if not changed.any():
+        return days
+    at = int(changed.argmax())
+    example = f"{show(at)} as {day_text(days[at], True)}"
+    if forced.any() and not (allowed and not doubtful.any()):
+        fit = _disorder(days[rows][starts])
+        fits = fit.is_sorted or not fit.gaps or not doubtful.any()
+        if not fits or (not allowed and len(np.unique(cells)) < _FEWEST_DATES):
+            usual = np.isfinite(written) & np.isnan(swapped) & is_open
+            raise InputError(
+                f"The dates are written in two ways: {show(int(usual[codes].argmax()))} and "
+                f"{show(int(forced[codes].argmax()))} have day and month in opposite orders. Write them all in "
+                f"one way{f', or give {_MIXED}' if fits else ''}."
+            )
+    if not allowed and not is_open[codes[changed]].all():
+        if len(np.unique(codes[changed])) == 1:
+            return first[codes]  # one date out of place is a matter for the check of stray dates
+        raise InputError(
+            "The dates are out of sequence, and a spreadsheet has probably swapped day and month in some: they "
+            f"fit only with {example}, and {counted(int(changed.sum()) - 1, 'other')} like it. Give {_MIXED} "
+            f"to read them so, or {option('date_format', usual_order)} to take them as they are."
+        )
+    notes.append(
+        f"The dates mix day-first and month-first. To keep them in sequence, {counted(int(changed.sum()), 'row')} "
+        f"were read in the other order, such as {example}."
+    )
+    return days
+
+
+def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) -> np.ndarray | None:
+    """A choice between two days for each date that is plainly more orderly than `first`, if there is one."""
+    plain = _disorder(first)
+    # With no date past the 12th there is nothing to hold on to: the firsts of the months would pass for days.
+    if not (plain.gaps or plain.reversals) or not _past_12th(first).any():
+        return None
+    readings = [second]
+    if _jumps_could_shrink(first, second):
+        readings.append(_smoothest(first, second))
+    best = None
+    for reading in readings:
+        new = _disorder(reading)
+        changes = len(np.unique(first[reading != first]))
+        sorts = (
+            new.is_sorted
+            and new.travel < plain.travel
+            and new.gaps <= (plain.gaps if changes > 1 or known_mixed else 0)
+            and (new.reversals < plain.reversals or new.gaps < plain.gaps / 2)
+            and (changes > 1 or known_mixed or new.reversals < plain.reversals)
+        )
+        # The smoothest path through shuffled rows means nothing, but gaps can be seen in any order of rows.
+        closes = reading is second and plain.gaps >= 3 * new.gaps + (1 if known_mixed else 3) and changes > 1
+        closes = closes and not (plain.is_sorted and new.reversals > plain.reversals)
+        if (sorts or closes) and (best is None or new.gaps + new.reversals < best[0]):
+            best = new.gaps + new.reversals, reading
+    return None if best is None else best[1]
+
+
+def _past_12th(days: np.ndarray) -> np.ndarray:
+    dates = days.astype(np.int64).astype("datetime64[D]")
+    return (dates - dates.astype("datetime64[M]")).astype(np.int64) >= 12
+
+
+def _jumps_could_shrink(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether an exchange, which moves a date by four weeks or more, would shorten any step between rows."""
+    steps = [np.abs(after[1:] - before[:-1]) for after in (first, second) for before in (first, second)]
+    return bool((np.minimum.reduce(steps) < steps[0] - 10).any() and (steps[0] > 20).mean() < 0.6)
+
+
+def _smoothest(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The choice for each date that gives the shortest steps in the file's direction (Viterbi's algorithm).
+
+    A step costs its logarithm, so that one long step, back to the start of the next region, costs little.
+    """
+    direction = 1 if np.sign(np.diff(first[first == second])).sum() >= 0 else -1
+    choices = np.stack([first, second], axis=1)
+    steps = direction * (choices[1:, None, :] - choices[:-1, :, None])  # (step, from, to)
+    # Two spellings of one day are less likely than two days in a row, and an exchange needs a reason.
+    costs = np.log1p(np.abs(steps)) + 2.0 * (steps <= 0) + [0.0, 0.01]
+    kept, exchanged = 0.0, 0.01
+    came_from = []
+    for keep_keep, keep_swap, swap_keep, swap_swap in costs.reshape(-1, 4).tolist():
+        to_kept, to_exchanged = (
+            (kept + keep_keep, exchanged + swap_keep),
+            (kept + keep_swap, exchanged + swap_swap),
+        )
+        came_from.append((to_kept[1] < to_kept[0], to_exchanged[1] < to_exchanged[0]))
+        kept, exchanged = min(to_kept), min(to_exchanged)
+    path = [exchanged < kept]
+    for step in reversed(came_from):
+        path.append(step[path[-1]])
+    return np.where(path[::-1], second, first)

@@ -1,0 +1,51 @@
+"""The dated rows of several files as one table."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from ...core.errors import InputError
+from .. import limits
+from ..names import folded, listed, quoted
+from .timeline import Timeline
+
+FILE = "file"  # the column that names each row's file
+
+
+def joined_files(timelines: dict[str, Timeline], notes: list[str]) -> Timeline:
+    """One timeline from that of each named file. Columns are matched by name, in any letter case."""
+    (first_name, first), *others = timelines.items()
+    for name, other in others:
+        if other.dated != first.dated or len({other.period, first.period} - {None}) > 1:
+            raise InputError(
+                f"{quoted(first_name)} is by {_step(first)} and {quoted(name)} by {_step(other)}, so they do not "
+                "make one table. Read them apart."
+            )
+    spelt: dict[str, str] = {}
+    tables = []
+    for name, timeline in timelines.items():
+        rows = timeline.rows.astype(object)
+        names = [spelt.setdefault(folded(column), column) for column in rows.columns]
+        rows = rows.set_axis(names if len(set(names)) == len(names) else rows.columns, axis=1)
+        rows = rows.rename(columns={FILE: f"{FILE} (label)"}).assign(**{FILE: name})
+        tables.append(rows.set_axis(rows.index.astype(str) + f" of {name}"))
+    columns = list(dict.fromkeys(name for rows in tables for name in rows.columns))
+    limits.enforce_table(sum(map(len, tables)), len(columns))
+    if partial := [name for name in columns if not all(name in rows for rows in tables)]:
+        notes.append(f"Not every file has {listed(partial)}.")
+    arrays = {
+        field: np.concatenate([getattr(each, field) for each in timelines.values()])
+        for field in ("days", "minutes", "codes")
+    }
+    return dataclasses.replace(
+        first,
+        rows=pd.concat(tables),
+        period=first.period if all(each.period for each in timelines.values()) else None,
+        wide=all(each.wide for each in timelines.values()),
+        **arrays,
+    )
+
+
+def _step(timeline: Timeline) -> str:
+    return timeline.period or ("date" if timeline.dated else "day number")

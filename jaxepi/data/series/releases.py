@@ -1,0 +1,103 @@
+"""Files that hold the same dates as they were published at several times."""
+
+import dataclasses
+
+import numpy as np
+
+from ...core.errors import InputError
+from ..calendar import Day, day_text, parse_day
+from ..cells.figures import distinct
+from ..cells.headings import is_release
+from ..cells.spelling import spelling, time_of_day
+from ..dates.column_days import DateCells, column_days
+from ..dates.options import DateOptions
+from ..dates.timeline import Timeline
+from ..names import counted, listed, option, quoted
+from .labels import series_keys
+from .roles import Roles, label_columns
+
+LATEST = "latest"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Releases:
+    """When each row was published, in days since 1970, with the time of day as a fraction."""
+
+    column: str
+    times: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Releases":
+        return Releases(self.column, self.times[rows])
+
+    def known_on(self, as_of: Day | None) -> np.ndarray:
+        """Which rows had been published by the end of a day."""
+        known = self.times < (np.inf if as_of in (None, LATEST) else parse_day(as_of, True) + 1)
+        if not known.any():
+            first = day_text(self.times.min(), True)
+            raise InputError(
+                f"Nothing was published by {as_of}: the first release in {quoted(self.column)} is of {first}. Give "
+                f"that or a later date, as in {option('as_of', first)}."
+            )
+        return known
+
+
+def find_releases(timeline: Timeline, options: DateOptions, asked: bool) -> Releases | None:
+    """The column of release dates. If one is `asked` for, any second column of dates will do."""
+    rows = timeline.rows
+    names = [str(name) for name in rows.columns if is_release(str(name))]
+    if asked and not names:
+        names = [str(name) for name in rows.columns if spelling(rows.loc[:, name].iloc[0])]
+    found = [each for name in names if (each := _releases(timeline, name, options, asked))]
+    found.sort(key=lambda each: -len(np.unique(each.times)))
+    if asked and (not found or (len(found) > 1 and not is_release(found[0].column))):
+        problem = (
+            f"{listed(names, 'or')} could be it" if found else "the file has none with a date on every row"
+        )
+        raise InputError(
+            f"{option('as_of')} needs one column that says when each row was published, but {problem}. Call that "
+            "column 'as_of', or leave the option out."
+        )
+    return found[0] if found else None
+
+
+def _releases(timeline: Timeline, name: str, options: DateOptions, asked: bool) -> Releases | None:
+    codes, cells = distinct(timeline.rows.loc[:, name])
+    order = options.date_format if options.date_format in ("dmy", "mdy") else None
+    column = DateCells(name, codes, cells, lambda row: f"{timeline.unit} {timeline.rows.index[row]}")
+    try:
+        days, dated, _ = column_days(
+            column, DateOptions(date_format=order, week_system=options.week_system), []
+        )
+    except InputError:
+        if asked and spelling(cells[0]):
+            raise
+        return None  # such as "version 2", which then labels the rows like any other text
+    if not dated or np.isnan(days).any():
+        return None
+    return Releases(name, days + np.array([time_of_day(cell) for cell in cells])[codes] / (24 * 60))
+
+
+def latest_rows(
+    timeline: Timeline, releases: Releases, roles: Roles, asked: bool, notes: list[str]
+) -> Timeline:
+    """For each report, the row that was published last. This suits full releases and files of changes alike."""
+    times, version = np.unique(releases.times, return_inverse=True)
+    others = label_columns(timeline.rows.drop(columns=releases.column), roles)
+    key, _ = series_keys(timeline.groups(), version, others)
+    newest = np.zeros(key.max() + 1, np.int64)
+    np.maximum.at(newest, key, version)
+    latest = version == newest[key]
+    if asked or not latest.all():
+        notes.append(
+            f"Read the data as of {day_text(times[-1], True)}, "
+            + (
+                f"the last release in {quoted(releases.column)} by the date given."
+                if asked
+                else f"the latest release in {quoted(releases.column)}; {option('as_of')} gives an earlier one."
+            )
+        )
+        if older := int((version[latest] < len(times) - 1).sum()):
+            notes.append(
+                f"That release lacks {counted(older, 'row')}, taken from the last release before it that has them."
+            )
+    return dataclasses.replace(timeline, rows=timeline.rows.drop(columns=releases.column)).take(latest)

@@ -1,0 +1,127 @@
+"""The dates are judged together: a reading that scrambles them, or leaves one far from the rest, is wrong."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxepi import InputError, read_cases
+
+
+def table(dates, regions=""):
+    rows = [f"{date},{region},{10 + n}\n" for region in regions or "a" for n, date in enumerate(dates)]
+    return "date,area,n\n" + "".join(rows)
+
+
+def half_converted(dates, converted="%d/%m/%Y", left="%m/%d/%Y"):
+    """As a spreadsheet leaves them: up to the 12th in one order, and later days in the other."""
+    return [day.strftime(converted if day.day <= 12 else left) for day in dates]
+
+
+def iso(dates):
+    return [str(day.date()) for day in dates]
+
+
+SPRING = pd.date_range("2022-02-07", "2022-04-08")
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        SPRING,
+        SPRING[::-1],
+        pd.date_range("2021-01-01", "2022-12-31"),
+        pd.date_range("2021-06-05", periods=30, freq="7D"),
+    ],
+)
+@pytest.mark.parametrize("orders", [("%d/%m/%Y", "%m/%d/%Y"), ("%m/%d/%y", "%d/%m/%y")])
+def test_days_up_to_the_12th_in_the_other_order(read, notes, dates, orders):
+    cases = read(table(half_converted(dates, *orders), "abc"), region="area")
+    assert cases["date"].tolist() == sorted(dates) * 3
+    assert cases["n"].tolist() == (10 + np.argsort(dates)).tolist() * 3
+    assert "mix day-first and month-first" in notes(cases)
+
+
+@pytest.mark.parametrize("switch", [3, 20, 25, 58])
+def test_an_order_that_changes_part_way(read, switch):
+    written = [day.strftime("%m/%d/%Y" if n < switch else "%d/%m/%Y") for n, day in enumerate(SPRING)]
+    cases = read(table(written))
+    assert cases["date"].tolist() == list(SPRING) and cases["n"].is_monotonic_increasing
+
+
+def test_one_text_can_mean_two_days(read):
+    dates = pd.date_range("2021-01-01", "2021-04-20")
+    written = [day.strftime("%m/%d/%Y" if day.month < 3 else "%d/%m/%Y") for day in dates]
+    assert written.count("01/04/2021") == 2
+    assert read(table(written))["date"].tolist() == list(dates)
+
+
+def test_gaps_show_a_mixed_order_in_shuffled_rows(read):
+    order = np.random.default_rng(0).permutation(len(SPRING))
+    cases = read(table(half_converted(SPRING[order])))
+    assert cases["date"].tolist() == list(SPRING) and cases["n"].tolist() == (10 + np.argsort(order)).tolist()
+
+
+@pytest.mark.parametrize("left", ["%Y-%m-%d", "%d/%m/%Y"])
+def test_dates_that_are_written_year_first_are_swapped_only_when_asked(read, left):
+    text = table(half_converted(SPRING, "%Y-%d-%m", left))
+    with pytest.raises(InputError, match=r"swapped.*line 2.*--date-format mixed"):
+        read(text)
+    assert read(text, date_format="mixed")["date"].tolist() == list(SPRING)
+
+
+def test_the_order_that_leaves_no_gaps_is_taken(read):
+    months = pd.date_range("2020-01-01", periods=20, freq="MS")
+    assert read(table(months.strftime("%d/%m/%Y")))["date"].tolist() == list(months + pd.offsets.MonthEnd())
+
+
+@pytest.mark.parametrize("regions", ["a", "abc"])
+@pytest.mark.parametrize(
+    ("at", "typo"),
+    [
+        (20, "2202-02-27"),
+        (20, "2012-02-27"),
+        (20, "2023-02-27"),
+        (20, "2022-08-27"),
+        (0, "2021-02-07"),
+        (60, "2023-04-08"),
+    ],
+)
+def test_a_mistyped_date_is_named(read, notes, regions, at, typo):
+    text = table(iso(SPRING), regions).replace(iso(SPRING)[at], typo, 1)
+    with pytest.raises(InputError, match=f"line {at + 2} is {typo}"):
+        read(text, region="area")
+    dropped = read(text, region="area", stray_dates="drop", only="a")
+    assert dropped["date"].tolist() == list(SPRING.delete(at)) and typo in notes(dropped)
+    assert pd.Timestamp(typo) in read(text, region="area", stray_dates="keep")["date"].tolist()
+
+
+def test_last_years_number_in_the_first_days_of_january(read):
+    dates = iso(pd.date_range("2020-01-01", "2021-02-01"))
+    dates[366:369] = ["2020-01-01", "2020-01-02", "2020-01-03"]
+    with pytest.raises(InputError, match="line 368"):
+        read(table(dates))
+
+
+def test_a_mistyped_date_in_another_region_does_not_matter(read):
+    text = table(iso(SPRING), "ab").replace("2022-02-27", "2202-02-27", 1)
+    assert read(text, region="area", only="b", gaps="zero")["date"].tolist() == list(SPRING)
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        pd.bdate_range("2021-01-04", periods=90),
+        pd.date_range("2021-01-01", periods=30).append(pd.date_range("2021-02-06", periods=20, freq="7D")),
+        pd.Timestamp("2014-03-02")
+        + pd.to_timedelta(np.cumsum(np.random.default_rng(1).integers(1, 12, 90)), "D"),
+        pd.DatetimeIndex(["2021-01-03"]).append(pd.date_range("2021-03-02", periods=40)),
+        pd.DatetimeIndex(["2019-11-17"]).append(pd.bdate_range("2020-09-01", periods=400)),
+        pd.date_range("2018-10-06", periods=30, freq="7D").append(
+            pd.date_range("2021-10-03", periods=30, freq="7D")
+        ),
+    ],
+)
+def test_uneven_dates_that_are_right_are_left_alone(dates):
+    for written in (dates, dates.strftime("%d/%m/%Y"), dates[::-1].strftime("%m/%d/%Y")):
+        cases = read_cases(pd.DataFrame({"date": written, "n": 5}))
+        assert cases["date"].tolist() == list(dates) and cases.attrs["period"] is None
