@@ -1,12 +1,7 @@
 """`read_cases`: published files to a clean table."""
 
-import contextlib
-import dataclasses
-import functools
-import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -18,22 +13,22 @@ from .cells.figures import Figures
 from .dates.last_days import to_last_days
 from .dates.options import DateOptions
 from .dates.periods import PERIOD_DAYS
-from .dates.several_files import joined_files
+from .dates.several_files import read_as_one
 from .dates.strays import without_strays
-from .dates.timeline import CASES, Timeline, to_timeline
-from .files.raw_table import RawTable, to_table
+from .dates.timeline import Timeline, to_timeline
+from .files.raw_table import to_table
 from .files.sources import Source, load
-from .names import as_list, folded, listed, option, resolve
-from .series.counts import Counts
-from .series.labels import Labels, conditions, matching, rows_where
-from .series.line_lists import as_cases, refuse_line_list, refuse_personal
-from .series.regions import read_regions
+from .names import as_list, listed, option, resolve
+from .series.counts import to_counts
+from .series.labels import conditions, rows_where
+from .series.line_lists import as_cases, refuse_line_list, refuse_personal, refuse_undated_line_list
+from .series.regions import with_regions
 from .series.regular import sum_into_periods, with_zeros
 from .series.releases import find_releases, latest_rows
 from .series.repairs import caution_last_report, mend_negatives, mend_totals, report_gaps
 from .series.repeats import settle_repeats
 from .series.reshaping import REGION, columns_as_regions, variables_as_series
-from .series.roles import Role, choose_series, column_roles, with_coded_groups
+from .series.roles import choose_series, column_roles, with_coded_groups
 
 _CHOICES = {
     "week_system": (None, "iso", "mmwr"),
@@ -135,10 +130,15 @@ def read_cases(
     for keyword, choices in _CHOICES.items():
         if given[keyword] not in choices:
             raise unknown_name("choice", given[keyword], filter(None, choices), option(keyword))
-    if region is not None and region_columns:
-        raise InputError(f"Give {option('region')} or {option('region_columns', True)}, not both.")
+    if region_columns and (region is not None or count):
+        other = option("count", True) if count else option("region")
+        raise InputError(f"Give {option('region_columns', True)} or {other}, not both.")
     if only is not None and region is None and not region_columns:
         raise InputError(f"{option('only')} picks regions, so name their column with {option('region')}.")
+    if count and difference:
+        raise InputError(
+            f"{option('count', True)} gives new cases already. Leave out {option('difference')}."
+        )
     notes: list[str] = []
     wanted = as_list(columns)
     dates = DateOptions(date_column, date_format, week_system, period, year)
@@ -146,49 +146,58 @@ def read_cases(
     may_be_people = not count and repeated == "auto"
 
     # From files to dated rows.
-    tables = _tables(source, notes, sheet=sheet, encoding=encoding, separator=separator)
-    timeline = _timeline(tables, dates, count, may_be_people and not wanted, notes)
+    def read_one(file: Source) -> Timeline:
+        table = to_table(load(file, notes, sheet=sheet, encoding=encoding, separator=separator), notes)
+        try:
+            return to_timeline(table, dates, count, notes)
+        except InputError:
+            if may_be_people:
+                refuse_undated_line_list(table, dates, wanted)
+            raise
+
+    timeline = read_as_one(source, read_one, notes)
     figures = Figures(timeline.rows, timeline.unit, decimal, as_list(missing))
     if region_columns:
-        timeline = columns_as_regions(timeline, column_roles(timeline.rows, timeline.days, figures))
-        region = REGION
+        timeline, region = columns_as_regions(timeline, figures), REGION
 
     # Which rows.
     names = [str(name) for name in timeline.rows.columns]
     region, series_column = (
         each and resolve(each, names, where="the file") for each in (region, series_column)
     )
+    if series_column and series_column == region:
+        raise InputError(
+            f"{option('region')} and {option('series_column')} name the same column. Give one of them."
+        )
     where = conditions(timeline.rows, where)
     if count:
         refuse_personal(timeline.rows, filter(None, [region, series_column, *where]))
-    timeline, keep = _with_regions(timeline, rows_where(timeline.rows, where), region, only, notes)
-    roles = column_roles(timeline.rows, timeline.days, figures)
-    roles |= {name: Role.CODE for name in (*where, series_column) if name and roles.get(name) is Role.SERIES}
+    timeline, keep = with_regions(timeline, rows_where(timeline.rows, where), region, only, notes)
+    roles = column_roles(timeline.rows, timeline.days, figures, labelling=[*where, *as_list(series_column)])
     valid = without_strays(timeline, keep, stray_dates, notes)
-    releases = find_releases(timeline, dates, as_of is not None) if as_of is not None or not count else None
+    releases = (
+        None if count and as_of is None else find_releases(timeline, dates, as_of is not None, series_column)
+    )
     if releases:
         valid &= releases.known_on(as_of)
     if not (keep := keep & valid).any():
         raise InputError(
             f"No row is left by {option('where')}, {option('only')} and {option('as_of')}. Loosen them."
         )
-    whole_file = timeline.days[valid].min(), timeline.days[valid].max()
+    first_day, last_day = timeline.days[valid].min(), timeline.days[valid].max()  # of any region
     timeline = timeline.take(keep)
-    if may_be_people and not any(
-        roles.get(name) is Role.SERIES for name in roles if folded(name) in map(folded, wanted)
-    ):
-        refuse_line_list(timeline.rows, roles, timeline.groups())
-    if not count:
-        roles = with_coded_groups(timeline, roles)
-    if releases and not count:  # in a line list, as_of only leaves out the cases that were reported later
-        timeline = latest_rows(timeline, releases.take(keep), roles, as_of is not None, notes)
-        del roles[releases.column]
+    if may_be_people:
+        refuse_line_list(timeline, roles, wanted)
 
     # Which series.
     if count:
-        timeline = as_cases(timeline, roles, as_list(series_column), notes)
-        roles = dict.fromkeys(as_list(series_column), Role.TEXT) | {CASES: Role.SERIES}
+        timeline, roles = as_cases(timeline, roles, series_column, notes)
         repeated, gaps = "sum", "zero"
+    else:
+        roles = with_coded_groups(timeline, roles)
+        if releases:
+            timeline = latest_rows(timeline, releases.take(keep), roles, as_of is not None, notes)
+            del roles[releases.column]
     if series_column:
         timeline, roles = variables_as_series(timeline, series_column, roles, notes)
     series = choose_series(roles, wanted, timeline.wide, notes)
@@ -199,122 +208,22 @@ def read_cases(
 
     # From cells to one count for each region, period and series.
     as_written = timeline.days
-    if not count or period or len(np.unique(as_written)) > 5:  # a few cases may fall a week apart by chance
-        timeline = to_last_days(timeline, period, dated_by, notes)
-    counts, others = _counts(timeline, series, figures, 0.0 if gaps == "zero" else np.nan)
+    timeline = to_last_days(timeline, dates, dated_by, count, notes)
+    counts, others = to_counts(timeline, series, figures, blank=0.0 if gaps == "zero" else np.nan)
     notes += figures.notes()
     counts = settle_repeats(counts, others, roles, repeated, [] if count else notes)
     if gaps == "zero":
         moved = (timeline.days - as_written).min()
-        counts = with_zeros(counts, whole_file[0] + moved, whole_file[1] + moved, totals, count, notes)
-    report_gaps(counts, gaps, notes)
+        counts = with_zeros(counts, first_day + moved, last_day + moved, totals, count, notes)
     if not count:
-        counts = mend_totals(counts, totals, falling, restarts, notes)
-    counts = mend_negatives(counts, negative, notes)
+        report_gaps(counts, gaps, notes)
+        counts = mend_negatives(mend_totals(counts, totals, falling, restarts, notes), negative, notes)
     if sum_into:
         counts = sum_into_periods(counts, sum_into, week_system, totals, count, notes)
     caution_last_report(counts, notes)
 
     frame = counts.to_frame()
-    frame.attrs["notes"] = notes = list(dict.fromkeys(notes))
-    for note in notes:
+    frame.attrs["notes"] = list(dict.fromkeys(notes))  # several files may give the same note
+    for note in frame.attrs["notes"]:
         warnings.warn(note, JaxepiWarning, stacklevel=2)
     return frame
-
-
-def _tables(
-    source: Source | Sequence[Source],
-    notes: list[str],
-    sheet: str | int | None,
-    encoding: str | None,
-    separator: str | None,
-) -> dict[str, RawTable]:
-    """The table of each source, under a name that tells it from the others."""
-    sources: list[Source] = list(source) if isinstance(source, list | tuple) else [source]  # pyright: ignore[reportAssignmentType]
-    if not sources:
-        raise InputError("The list of files is empty. Give at least one.")
-    paths = [
-        Path(each) if isinstance(each, str | os.PathLike) else Path(f"table {at}")
-        for at, each in enumerate(sources, 1)
-    ]
-    if len(set(paths)) < len(paths):
-        raise InputError(f"{max(paths, key=paths.count)} is given twice. Give each file once.")
-    stems = [path.stem for path in paths]
-    names = stems if len(set(stems)) == len(stems) else [str(path) for path in paths]
-    tables = {}
-    for name, each in zip(names, sources, strict=True):
-        with _naming(name if len(sources) > 1 else ""):
-            tables[name] = to_table(
-                load(each, notes, sheet=sheet, encoding=encoding, separator=separator), notes
-            )
-    return tables
-
-
-def _timeline(
-    tables: dict[str, RawTable], dates: DateOptions, count: bool, may_be_people: bool, notes: list[str]
-) -> Timeline:
-    timelines = {}
-    for name, table in tables.items():
-        with _naming(name if len(tables) > 1 else ""):
-            try:
-                timelines[name] = to_timeline(table, dates, count, notes)
-            except InputError:
-                # A line list has undated rows and several columns of dates. What it is matters more than those.
-                if may_be_people and len(table.rows):
-                    figures = Figures(table.rows, table.unit, None, ())
-                    refuse_line_list(
-                        table.rows, column_roles(table.rows, np.arange(len(table.rows)), figures), None
-                    )
-                raise
-    return joined_files(timelines, notes) if len(timelines) > 1 else timelines.popitem()[1]
-
-
-@contextlib.contextmanager
-def _naming(file: str) -> Iterator[None]:
-    """Say which of several files an error is in."""
-    try:
-        yield
-    except InputError as error:
-        if not file:
-            raise
-        raise InputError(f"In {file}: {error}") from None
-
-
-def _with_regions(
-    timeline: Timeline,
-    keep: np.ndarray,
-    region: str | None,
-    only: str | Sequence[str] | None,
-    notes: list[str],
-) -> tuple[Timeline, np.ndarray]:
-    """The timeline with its regions, and the rows of `keep` that have one of those wanted."""
-    codes = np.where(keep, 0, -1)
-    if region is None or not keep.any():
-        return dataclasses.replace(timeline, codes=codes), keep
-    column = timeline.rows.loc[:, region].loc[keep]
-    codes[keep], regions = read_regions(column, timeline.days[keep], timeline.wide, timeline.unit, notes)
-    keep = (
-        codes >= 0 if only is None else matching(Labels(codes, regions), as_list(only), "region", "the file")
-    )
-    return dataclasses.replace(
-        timeline, rows=timeline.rows.drop(columns=region), codes=codes, regions=regions
-    ), keep
-
-
-def _counts(
-    timeline: Timeline, series: list[str], figures: Figures, blank: float
-) -> tuple[Counts, pd.DataFrame]:
-    """The series as numbers, sorted by region and time, and the other columns in the same order."""
-    order = np.lexsort(
-        (timeline.minutes, timeline.days, timeline.codes)
-    )  # stable, so "last" is last in the file
-
-    @functools.cache
-    def neighbours() -> np.ndarray:
-        return np.stack([order[:-1], order[1:]])[:, np.diff(timeline.codes[order]) == 0]
-
-    values = figures.read_series(timeline.rows.loc[:, series], neighbours, blank)
-    counts = Counts(
-        timeline.codes, timeline.days, values, timeline.regions, series, timeline.dated, timeline.period
-    )
-    return counts.take(order), timeline.rows.drop(columns=series).iloc[order]

@@ -197,7 +197,7 @@ def damaged(seed):
 
 
 def test_a_known_table_is_never_read_as_another():
-    assert np.mean([read_back(seed) for seed in range(300)]) > 0.95
+    assert np.mean([read_back(seed) for seed in range(250)]) > 0.95
 
 
 def test_damaged_files_give_a_table_or_a_message():

@@ -81,7 +81,13 @@ def test_the_neighbours_are_those_of_the_same_region(read):
 
 
 @pytest.mark.parametrize(
-    "cells", [["1", "2", "1.125", "1.375", "2"], ["1,025", "1,056", "1,087"], ["998", "1200", "999", "1.010"]]
+    "cells",
+    [
+        ["1", "2", "1.125", "1.375", "2"],
+        ["1,025", "1,056", "1,087", "1,100"],
+        ["99.875", "100", "100", "98.125", "100"],
+        ["998", "1200", "999", "1.010"],
+    ],
 )
 def test_neighbours_that_leave_a_doubt_settle_nothing(read, cells):
     with pytest.raises(InputError, match="--decimal"):

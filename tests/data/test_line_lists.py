@@ -16,6 +16,7 @@ PEOPLE = pd.DataFrame(
         "age": RANDOM.integers(1, 90, 40),
         "sex": RANDOM.choice(["F", "M"], 40),
         "temperature": RANDOM.normal(38, 1, 40).round(1),
+        "died": RANDOM.integers(0, 2, 40),
         "town": RANDOM.choice(["Orn", "Wex"], 40),
     }
 )
@@ -31,6 +32,7 @@ def by_day(rows):
     [
         "onset",
         "onset town",
+        "onset sex died",
         "case onset age",
         "onset age temperature",
         "name onset sex",
@@ -98,3 +100,10 @@ def test_counts_by_age_and_sex_are_no_line_list():
     table = pd.DataFrame(rows, columns=["day", "age", "sex", "hosp"]).rename_axis("id").reset_index()
     assert read_cases(table, where={"age": "3", "sex": "F"})["hosp"].tolist() == list(range(3, 12))
     assert read_cases(table, repeated="sum")["hosp"][0] == 2 * sum(range(50))
+
+
+def test_the_stop_asks_for_the_date_too_if_there_are_several():
+    people = PEOPLE.assign(reported=ONSETS + pd.Timedelta(days=2))
+    with pytest.raises(InputError, match=r"--count.*--date-column onset"):
+        read_cases(people)
+    assert read_cases(people, count=True, date_column="onset")["cases"].tolist() == by_day(PEOPLE)

@@ -70,3 +70,17 @@ def test_the_hubs_changes_give_the_table_of_any_day(shared_data):
     expected = raw.drop_duplicates(["location", "date"], keep="last").sort_values(["location", "date"])
     cases = read_cases(path, region="location", as_of="2024-01-10")
     assert cases["value"].fillna(-1).tolist() == expected["value"].fillna(-1).tolist()
+
+
+def test_provinces_that_were_updated_at_different_times_are_all_kept(read):
+    rows = [
+        f"2024-01-0{day},a,{part},2024-02-0{day + late},{n}\n"
+        for day in (1, 2)
+        for part, late, n in (("x", 0, 5), ("y", 3, 7))
+    ]
+    assert read("date,area,province,last_update,n\n" + "".join(rows), region="area")["n"].tolist() == [12, 12]
+
+
+def test_patients_who_were_released_are_a_series(read):
+    cases = read("date,confirmed,released\n2021-03-01,90000,44000\n2021-03-02,91000,45000\n")
+    assert cases["released"].tolist() == [44000, 45000]

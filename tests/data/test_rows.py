@@ -136,7 +136,8 @@ def test_calendar_columns_row_numbers_and_codes_are_no_series(notes):
 
 
 def test_absent_rows_and_blanks_can_mean_zero(read):
-    text = "date,area,n,total,population\n2021-03-01,a,2,2,50\n2021-03-04,a,,,50\n2021-03-05,a,NA,9,50\n2021-03-02,b,1,1,70\n"
+    rows = ["01,a,2,2,50", "04,a,,,50", "05,a,NA,9,50", "02,b,1,1,70"]
+    text = "date,area,n,total,population\n" + "".join(f"2021-03-{row}\n" for row in rows)
     cases = read(text, region="area", gaps="zero")
     np.testing.assert_array_equal(cases["n"], [2, 0, 0, 0, np.nan, 0, 1, 0, 0, 0])
     assert cases["total"].tolist() == [2, 2, 2, 2, 9, 0, 1, 1, 1, 1]

@@ -231,3 +231,10 @@ def test_files_that_disagree_are_never_added_unasked(files):
 def test_a_fault_names_its_file(files, second, message):
     with pytest.raises(InputError, match=message):
         read_cases(files(a="date,n\n2021-03-01,1\n2021-03-02,2\n", b=second))
+
+
+def test_a_damaged_excel_97_file_gives_one_message(read, capfd):
+    content = FORMS["xls"]()
+    with pytest.raises(InputError, match="damaged"):
+        read(content[:44] + b"\xff\xff\xff\x7f" + content[48:1500])
+    assert capfd.readouterr().err == ""

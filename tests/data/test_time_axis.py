@@ -125,3 +125,18 @@ def test_uneven_dates_that_are_right_are_left_alone(dates):
     for written in (dates, dates.strftime("%d/%m/%Y"), dates[::-1].strftime("%m/%d/%Y")):
         cases = read_cases(pd.DataFrame({"date": written, "n": 5}))
         assert cases["date"].tolist() == list(dates) and cases.attrs["period"] is None
+
+
+def test_an_order_that_was_given_is_obeyed_with_a_caution(read, notes):
+    cases = read(table(half_converted(SPRING)), date_format="mdy")
+    assert cases["date"].max() == pd.Timestamp("2022-12-03") and "--date-format mixed" in notes(cases)
+    assert "sequence" not in notes(read(table(SPRING.strftime("%m/%d/%Y")), date_format="mdy"))
+
+
+def test_a_year_mistyped_in_many_rows_or_in_a_short_file(read):
+    for dates, line in (
+        (iso(SPRING[:50]) + [day.replace("2022", "2202") for day in iso(SPRING[50:])], 52),
+        (["2020-03-01", "2202-03-02", "2020-03-03"], 3),
+    ):
+        with pytest.raises(InputError, match=f"line {line} is 2202"):
+            read(table(dates))

@@ -5,7 +5,7 @@ import decimal
 import numbers
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -123,7 +123,7 @@ class Figures:
         if scan.absent.all():
             scan = self._scan(column)
         rows = np.bincount(scan.codes, minlength=len(scan.cells))
-        numeric = ~np.isnan(scan.values).all(axis=1)
+        numeric = ~np.isnan(scan.values[:, 0]) | ~np.isnan(scan.values[:, 1])
         if scan.absent.all():
             return "empty"
         if numeric.any():  # small counts are often published as "<5"
@@ -139,12 +139,10 @@ class Figures:
             return "code" if len(set(map(len, digits))) == 1 else "number"
         return "number"
 
-    def read_series(
-        self, table: pd.DataFrame, neighbours: Callable[[], np.ndarray], blank: float = np.nan
-    ) -> np.ndarray:
+    def read_series(self, table: pd.DataFrame, neighbours: np.ndarray, blank: float = np.nan) -> np.ndarray:
         """All the columns of a table as floats, with `blank` for an empty cell.
 
-        `neighbours` gives the pairs of rows that follow each other in time, in the shape (2, pairs).
+        `neighbours` has the pairs of rows that follow each other in time, in the shape (2, pairs).
         """
         values = np.empty(table.shape)
         waiting = []
@@ -158,7 +156,7 @@ class Figures:
         return values
 
     def read(
-        self, column: pd.Series, neighbours: Callable[[], np.ndarray] | None = None, blank: float = np.nan
+        self, column: pd.Series, neighbours: np.ndarray | None = None, blank: float = np.nan
     ) -> np.ndarray:
         """A column as floats, with NaN for missing. Any other cell that is no number is an error."""
         name = str(column.name)
@@ -192,8 +190,8 @@ class Figures:
             )
         if mark is None and both.any():
             mark = self._borrowed_mark(name, scan, both)
-            if mark is None and neighbours:
-                mark = self._mark_from_neighbours(name, scan, both, neighbours())
+            if mark is None and neighbours is not None:
+                mark = self._mark_from_neighbours(name, scan, both, neighbours)
             if mark is None:
                 point, comma = scan.values[scan.codes[both[scan.codes].argmax()]]
                 raise _OpenMark(
@@ -269,17 +267,27 @@ class Figures:
         size = np.abs(scan.values)
         side = int(size[both.argmax()].argmax())  # the reading in which the mark is between thousands
         # A writer who marks thousands marks them all, and all in one way.
-        if plain[scan.codes].sum() < 3 or size[plain].max() >= 1000 or size[both, side].min() < 1000:
+        if (
+            len(scan.codes) < 4
+            or not plain.any()
+            or size[plain].max() >= 1000
+            or size[both, side].min() < 1000
+        ):
             return None
         before, after = scan.codes[pairs]
         meet = (both[before] & plain[after]) | (plain[before] & both[after])
-        # Counts that pass 1,000 do so from the hundreds, where fractions would lie next to 1 or 2.
-        beside = np.minimum(size[before[meet], side], size[after[meet], side])
-        beside = beside[beside > 0] if meet.any() else size[plain].max(keepdims=True).ravel()
-        if not len(beside) or (beside >= 100).mean() < 0.6:
+        low, high = np.sort([size[before[meet], side], size[after[meet], side]], axis=0)
+        if not meet.any():  # each region is all below 1,000 or all above
+            low, high = np.array([size[plain].max()]), np.array([size[both, side].min()])
+        # Read as fractions, the marked numbers would be a thousand times smaller. A day with no report has 0.
+        close = high[low > 0] < 10 * low[low > 0]
+        if close.sum() < max(1, 0.6 * len(close)):
             return None
         mark = ".,"[side]
         self._elsewhere = (self._elsewhere or set()) | {mark}
-        sentence = f"The {_NAMES[',.'[side]]} in {{}} was read as a mark between thousands, going by the values next to it."
+        other = _NAMES[",."[side]]
+        sentence = (
+            f"The {other} in {{}} was read as a mark between thousands, going by the values next to it."
+        )
         self._cautions[sentence].append(name)
         return mark

@@ -28,7 +28,7 @@ _FIRST_DAY = r"start|starting|begin|beginning|commencing|from|debut|inicio|inizi
 _LAST_DAY = r"end|ending|ended|until|fin|fine|fim|akhir|bis|ende"
 # Words that leave the meaning of a calendar word as it is: "ISO week", "week number", "semana epidemiologica".
 _QUALIFIERS = (
-    r"epi|epidemiolog\w+|iso|mmwr|report|reporting|calendar|year|number|no|num|nr|index|ke|id|name|of|the|in|"
+    r"epi|surveillance|morbidity|yr|epidemiolog\w+|iso|mmwr|report|reporting|calendar|year|number|no|num|nr|index|ke|id|name|of|the|in|"
     rf"de|del|da|{_FIRST_DAY}|{_LAST_DAY}"
 )
 _ANY_UNIT = "|".join(_CALENDAR_UNITS[unit] for unit in ("date", "day", "week"))
@@ -62,9 +62,11 @@ def is_event(name: str) -> bool:
 
 def period_edge(name: str) -> str | None:
     """Which day of a period a column says that it gives: "first" (week_start), "last" (week_end) or None."""
-    if _has(name, rf"(?:week|wochen)?(?:{_LAST_DAY})(?:date)?|w e|as of|^to|to$"):
+    if _has(name, rf"(?:week|wochen)?(?:{_LAST_DAY})(?:date)?|last day|w e|as of|^to|to$"):
         return "last"
-    return "first" if _has(name, rf"(?:week|wochen)?(?:{_FIRST_DAY})(?:date)?|w ?c|week of$") else None
+    return (
+        "first" if _has(name, rf"(?:week|wochen)?(?:{_FIRST_DAY})(?:date)?|w ?c|week of$|first day") else None
+    )
 
 
 def mentions_date(name: str) -> bool:

@@ -37,8 +37,8 @@ _NUMERIC = re.compile(r"(\d{1,4})(?: ?[-/.] ?|[年년] ?)(\d{1,2})(?: ?[-/.] ?|[
 _ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)(?:[T ]\d\d:\d\d:\d\d)?", re.ASCII)
 _NO_DATE = re.compile(r"\D*|[-+]?\d*[.,]?\d*%?")  # words alone, or a plain number
 _NUMBERED_UNITS = {
-    **dict.fromkeys(["w", "ew", "kw", "wk", "week", "s", "se", "semana", "semaine"], "week"),
-    **dict.fromkeys(["q", "quarter"], "quarter"),
+    **dict.fromkeys(["w", "ew", "kw", "wk", "week", "se", "semana", "semaine"], "week"),
+    **dict.fromkeys(["q", "t", "quarter"], "quarter"),
     **{"m": "month", "fortnight": "fortnight", "day": "day of year"},
 }
 _NUMBERED = rf"(?P<unit>{'|'.join(_NUMBERED_UNITS)})\.? ?(?P<number>\d{{1,3}})"
@@ -123,6 +123,8 @@ def _single(text: str) -> Spelling | None:
         return Spelling("open", parts, len(last) == 2) if len(first) <= 2 and len(last) in (2, 4) else None
     if match := re.fullmatch(r"x(\d{4})[._](\d\d)[._](\d\d)", text):  # as R renames a column
         return Spelling("ymd", tuple(map(int, match.groups())))
+    text = re.sub(r"^(\d{4}-?)s(?=\d\d$)", r"\1w", text)  # the French semaine; S1 alone is a half-year
+    text = re.sub(r"^([1-4])q ?(?=\d{4}$)", r"q\1 ", text)
     if match := _YEAR_THEN_NUMBER.fullmatch(text) or _NUMBER_THEN_YEAR.fullmatch(text):
         numbers = match["year"], match["number"], match.groupdict().get("weekday")
         return Spelling(_NUMBERED_UNITS[match["unit"]], tuple(int(each) for each in numbers if each))

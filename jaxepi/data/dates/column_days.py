@@ -110,6 +110,9 @@ def _in_context(
     if sum(bool(each and each.is_day) for each in spellings) > len(spellings) / 2:
         return spellings
     texts = [cell_text(cell) for cell in column.cells]
+    unit = _unit(column, options)
+    if unit in ("week", "month") and not any(re.fullmatch(r"\d{4}\.\d", text) for text in texts):
+        texts = [text.replace(".", "-") if re.fullmatch(r"\d{4}\.\d\d", text) else text for text in texts]
     pairs = {
         at: (int(match[1]), int(match[2] or match[3])) if match else each.parts  # pyright: ignore[reportOptionalMemberAccess]
         for at, (text, each) in enumerate(zip(texts, spellings, strict=True))
@@ -122,7 +125,9 @@ def _in_context(
     short = {
         at: each.parts
         for at, each in enumerate(spellings)
-        if each and each.form == "ymd" and re.fullmatch(r"[^\W\d]+\.?[-' ]+\d\d", texts[at])
+        if each
+        and each.form == "ymd"
+        and re.fullmatch(r"[^\W\d]+\.?[-' ]+\d\d" + r"|\d\d-\D+" * (unit == "month"), texts[at])
     }
     numbers = [parts[2] for parts in short.values()]
     if len(short) > 1 and options.year is None and np.ptp(numbers) <= len(short) / 3:
@@ -291,7 +296,8 @@ def _from_numbers(
         if form is None:
             notes.append(
                 f"The numbers in {name} were read as Excel dates, so {middle:.0f} is "
-                f"{day_text(round(middle) - _EXCEL_1970, True)}; {option('date_format', 'days')} keeps them as they are."
+                f"{day_text(round(middle) - _EXCEL_1970, True)}; "
+                f"{option('date_format', 'days')} keeps them as they are."
             )
         days = np.where(numbers > (60 if form else 10_000), np.floor(numbers) - _EXCEL_1970, np.nan)
         return ColumnDays(days[column.codes], True)
@@ -300,7 +306,9 @@ def _from_numbers(
             notes.append(f"The numbers in {name} were read as {tick} since 1970, in UTC.")
             return ColumnDays(np.floor(numbers / per_day)[column.codes], True)
     numbers = np.where(np.abs(numbers) < 1e9, numbers, np.nan)
-    if form == "days" or (form is None and not whole and middle < 10_000):
+    # 2021.1 in a column of months is January or October, but no time in the model's own unit.
+    own_unit = not whole and middle < (1000 if unit in ("week", "month") else 10_000)
+    if form == "days" or (form is None and own_unit):
         return ColumnDays(numbers[column.codes], False)
     is_day = calendar_unit(column.name) == "day"
     in_header = column.name == "the header" and options.period is None

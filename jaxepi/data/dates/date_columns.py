@@ -10,6 +10,7 @@ from ..cells.figures import distinct, is_missing, is_number
 from ..cells.headings import (
     calendar_unit,
     is_birth_date,
+    is_count,
     is_event,
     is_release,
     mentions_date,
@@ -81,9 +82,15 @@ def date_columns(table: RawTable, options: DateOptions, notes: list[str]) -> Par
     data = np.array([any(map(is_number, row)) for row in cells])
     cells = cells[data] if data.sum() > len(data) / 10 else cells
     filled = {name: [cell for cell in cells[:, at] if not is_missing(cell)] for at, name in enumerate(names)}
-    splits = _splits(filled)
+    splits = [] if options.date_format in ("days", "excel") else _splits(filled)
     if options.date_column is not None:
         chosen = resolve(options.date_column, names, where="the file")
+        # The user's word is enough to pair "sentinel_week" with "year".
+        unit = unit_and_event(chosen)[0]
+        years = [name for name in names if calendar_unit(name) == "year"][:1]
+        if unit in ("week", "month", "quarter") and not calendar_unit(chosen) and years:
+            plain = _splits({"year": filled[years[0]], str(unit): filled[chosen]})
+            splits += [{"year": years[0], str(unit): chosen}] * bool(plain)
         finest = [parts for parts in splits if chosen == [*parts.values()][-1]]
         return (finest or [parts for parts in splits if chosen in parts.values()] or [{"date": chosen}])[0]
 
@@ -148,6 +155,8 @@ def date_columns(table: RawTable, options: DateOptions, notes: list[str]) -> Par
             chosen = _one_of(rows, candidates, notes)
             if chosen in called("day") and options.date_format is None:
                 return _days_within_years(rows, chosen["date"], options)
+            if chosen in called("year"):
+                _refuse_finer_than_years(filled, chosen["date"])
             return chosen
     raise InputError(
         f"No dates were found in the columns {listed(names, most=8)}, nor across the header. Name the column "
@@ -220,6 +229,7 @@ def _bare(cell: object, unit: str) -> str:
 def _splits(filled: dict[str, list[object]]) -> list[Parts]:
     """The sets of columns that make a date between them, the finest first."""
     events: dict[str, Parts] = {}
+    dated_months = False  # the months are written with their years, as 2021-03
     for name, cells in filled.items():
         unit, event = unit_and_event(name)
         unit = "day" if unit == "date" else unit or _LETTERS.get(words(name))  # year, month, date
@@ -234,15 +244,20 @@ def _splits(filled: dict[str, list[object]]) -> list[Parts]:
         fitting = [text for text in texts if re.fullmatch(shape, text)]
         if len(fitting) > len(cells) / 2 and not (unit == "day" and len(fitting) < 0.9 * len(cells)):
             events.setdefault(event, {}).setdefault(unit, name)
-            if len(fitting[0]) == 7 and unit == "month":
-                events[event].pop("year", None)
+            dated_months |= unit == "month" and len(fitting[0]) == 7
+    # Any column of years serves for "onset_week" too. But "cases_this_week" is no week.
+    years = {
+        unit: name
+        for found in reversed(events.values())
+        for unit, name in found.items()
+        if unit in ("year", "season")
+    }
     splits = []
     for units in _SPLITS:
-        for event, found in events.items():
-            # A plain "year" serves for "onset_week" too, but "cases_this_week" is no week.
-            plain = {unit: name for unit, name in events.get("", {}).items() if unit in ("year", "season")}
-            found = (plain if is_event(event) else {}) | found
-            if all(unit in found for unit in units) and (units[0] != "month" or "year" not in found):
+        for event, own in events.items():
+            found = (years if not event or is_event(event) else {}) | own
+            needs_year = "month" not in units or (bool(years) and not dated_months)
+            if all(unit in found for unit in units) and (units[0] != "month") == needs_year:
                 splits.append({unit: found[unit] for unit in units})
     # Single letters name compartments too, so they count only all together.
     return [
@@ -274,10 +289,8 @@ def _one_of(rows: pd.DataFrame, candidates: list[Parts], notes: list[str]) -> Pa
             f"Several columns could give the date: {listed(names)}. "
             f"Choose one with {option('date_column', names[0])}."
         )
-    notes.append(
-        f"The dates are those of {quoted(plain[0])}, not {listed([name for name in names if name not in plain], 'or')}; "
-        f"{option('date_column')} chooses."
-    )
+    others = listed([name for name in names if name not in plain], "or")
+    notes.append(f"The dates are those of {quoted(plain[0])}, not {others}; {option('date_column')} chooses.")
     return {"date": plain[0]}
 
 
@@ -289,6 +302,17 @@ def _days_within_years(rows: pd.DataFrame, day: str, options: DateOptions) -> Pa
     if years and rows.loc[:, years[0]].nunique() > 1:
         raise InputError(
             f"Column {quoted(day)} may count the days within each {quoted(years[0])}. Give "
-            f"{option('period', 'day')} if it does, or {option('date_format', 'days')} if it counts on throughout."
+            f"{option('period', 'day')} if it does, or {option('date_format', 'days')} if it counts on "
+            "throughout."
         )
     return {"date": day}
+
+
+def _refuse_finer_than_years(filled: dict[str, list[object]], year: str) -> None:
+    """Years are taken as the dates only if no other column might give the week or month within them."""
+    for name in filled:
+        if name != year and not is_count(name) and unit_and_event(name)[0] in ("week", "month", "quarter"):
+            raise InputError(
+                f"Column {quoted(name)} may give the {unit_and_event(name)[0]} within each {quoted(year)}. If it "
+                f"does, give {option('date_column', name)}; if each row is a year, {option('date_column', year)}."
+            )

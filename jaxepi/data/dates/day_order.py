@@ -34,7 +34,10 @@ def ordered_days(
         orders.append("ymd")
     readings = {str(each): _read_as(spellings, str(each)) for each in orders}
     if given:
-        return readings[str(order)][codes]
+        days = readings[str(order)][codes]
+        if is_open.any() and order != "ymd":
+            _caution_if_scrambled(days, _read_as(spellings, "mdy" if order == "dmy" else "dmy")[codes], notes)
+        return days
     chosen = _best_order(readings, is_open, lambda cell: show(int((codes == cell).argmax())), notes)
     written = readings[chosen]
     if chosen == "ymd" and is_open.any():
@@ -42,6 +45,16 @@ def ordered_days(
     other = readings["mdy" if chosen == "dmy" else "dmy"] if is_open.any() else written
     swapped = np.where(is_open, other, _read_as(spellings, "ymd", swap=True))
     return _unmixed(codes, written, swapped, is_open, chosen, order == "mixed", show, notes)
+
+
+def _caution_if_scrambled(days: np.ndarray, swapped: np.ndarray, notes: list[str]) -> None:
+    """The user's order is obeyed, but no one order suits a column that mixes the two."""
+    first, second = days[np.isfinite(days)], np.where(np.isnan(swapped), days, swapped)[np.isfinite(days)]
+    new = np.diff(first, prepend=np.nan) != 0
+    if len(first) and _better_reading(first[new], second[new], known_mixed=False) is not None:
+        notes.append(
+            f"In the order given, the dates are out of sequence. {_MIXED} would put them in sequence."
+        )
 
 
 def _read_as(spellings: Sequence[Spelling | None], order: str, swap: bool = False) -> np.ndarray:

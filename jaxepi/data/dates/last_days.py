@@ -6,29 +6,41 @@ import numpy as np
 
 from ...core.errors import InputError
 from ..calendar import day_text
-from ..cells.headings import calendar_unit, period_edge
+from ..cells.headings import calendar_unit, period_edge, unit_and_event
 from ..names import option, quoted
+from .options import DateOptions
 from .periods import PERIOD_DAYS, PERIOD_MONTHS, Periods
 from .timeline import HEADER, Timeline
 
 _MONDAY, _SUNDAY = 4, 3  # as remainders of days since 1970, which began on a Thursday
 
 
-def to_last_days(timeline: Timeline, period: str | None, dated_by: str | None, notes: list[str]) -> Timeline:
+def to_last_days(
+    timeline: Timeline, options: DateOptions, dated_by: str | None, line_list: bool, notes: list[str]
+) -> Timeline:
     """The timeline with its period, if that can be told, and with each row dated by that period's last day."""
+    period = options.period
     if timeline.days.dtype.kind == "f" or (timeline.period and period in (None, timeline.period)):
         return timeline
+    if line_list and period is None and len(np.unique(timeline.days)) < 6:
+        return timeline  # a few cases may fall whole weeks apart by chance
     width = int(np.ptp(timeline.days)) + 1
     region, days = np.divmod(np.unique(timeline.codes * width + timeline.days - timeline.days.min()), width)
     days, follows = days + timeline.days.min(), np.diff(region) == 0
     column = HEADER if timeline.date_column == HEADER else quoted(timeline.date_column)
     edge = dated_by or period_edge(timeline.date_column)
+    unit = unit_and_event(timeline.date_column)[0]
     if period:
         _refuse_overlap(days, follows, period, timeline.dated, column)
     elif timeline.dated:
-        period = _spacing(days, follows, edge, calendar_unit(timeline.date_column))
+        period = _spacing(days, follows, edge, unit)
     if period is None or period == "day":
-        if edge == "first" and period is None and (np.diff(days)[follows] > 1).sum() > follows.sum() / 2:
+        if (
+            edge == "first"
+            and period is None
+            and not line_list
+            and (np.diff(days)[follows] > 1).sum() > follows.sum() / 2
+        ):
             notes.append(
                 f"The dates in {column} are first days, but too uneven to show how long each period is, so they were "
                 f"not moved to its last day; {option('period')} gives the length."
@@ -41,10 +53,12 @@ def to_last_days(timeline: Timeline, period: str | None, dated_by: str | None, n
             return timeline  # these periods are not the calendar's
     else:
         # No system of weeks ends them on a Monday. A Sunday ends an ISO week but starts an MMWR week.
-        names_weeks = edge is None and timeline.dated and calendar_unit(timeline.date_column) == "week"
-        first = edge == "first" or (names_weeks and (days % 7 == _MONDAY).all())
+        units = {unit, *(calendar_unit(str(name)) for name in timeline.rows.columns)}
+        names_weeks = edge is None and timeline.dated and ("week" in units or options.week_system is not None)
+        weekday = _SUNDAY if options.week_system == "mmwr" else _MONDAY
+        first = edge == "first" or (names_weeks and (days % 7 == weekday).all())
         moved = timeline.days + (int(PERIOD_DAYS[period]) - 1 if first else 0)
-        if names_weeks and (days % 7 == _SUNDAY).all():
+        if names_weeks and options.week_system is None and (days % 7 == _SUNDAY).all():
             notes.append(
                 f"The Sundays in {column} were taken as the last day of each {period}. If they are the first, "
                 f"give {option('dated_by', 'first')}."

@@ -1,19 +1,50 @@
 """The dated rows of several files as one table."""
 
 import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
 from .. import limits
+from ..files.sources import Source
 from ..names import folded, listed, quoted
 from .timeline import Timeline
 
 FILE = "file"  # the column that names each row's file
 
 
-def joined_files(timelines: dict[str, Timeline], notes: list[str]) -> Timeline:
+def read_as_one(
+    source: Source | Sequence[Source], read: Callable[[Source], Timeline], notes: list[str]
+) -> Timeline:
+    """Read one source, or each of several and join them. An error in one of several names it."""
+    sources = (
+        list(source) if isinstance(source, Sequence) and not isinstance(source, str | bytes) else [source]
+    )
+    if len(sources) == 1:
+        return read(sources[0])  # pyright: ignore[reportArgumentType]
+    if not sources:
+        raise InputError("The list of files is empty. Give at least one.")
+    paths = [
+        Path(each if isinstance(each, str | os.PathLike) else f"table {at}")
+        for at, each in enumerate(sources, 1)
+    ]
+    if len(set(paths)) < len(paths):
+        raise InputError(f"{max(paths, key=paths.count)} is given twice. Give each file once.")
+    stems = [path.stem for path in paths]
+    timelines = {}
+    for name, each in zip(stems if len(set(stems)) == len(stems) else map(str, paths), sources, strict=True):
+        try:
+            timelines[name] = read(each)  # pyright: ignore[reportArgumentType]
+        except InputError as error:
+            raise InputError(f"In {name}: {error}") from None
+    return _joined(timelines, notes)
+
+
+def _joined(timelines: dict[str, Timeline], notes: list[str]) -> Timeline:
     """One timeline from that of each named file. Columns are matched by name, in any letter case."""
     (first_name, first), *others = timelines.items()
     for name, other in others:

@@ -1,7 +1,6 @@
 """Dates that cannot be right, going by the dates around them: a mistyped year or month."""
 
 import numpy as np
-import pandas as pd
 
 from ...core.errors import InputError
 from ..calendar import day_text
@@ -14,14 +13,14 @@ _YEAR = 365.25
 def without_strays(timeline: Timeline, wanted: np.ndarray, policy: str, notes: list[str]) -> np.ndarray:
     """Which rows to go on with. Only a stray date among the `wanted` rows is an error, or reported."""
     known = np.unique(timeline.days)
-    if not timeline.dated or policy == "keep" or len(known) < 4:
+    if not timeline.dated or policy == "keep" or len(known) < 3:
         return np.ones(len(wanted), bool)
-    step = float(np.median(np.diff(known)))
+    step = float(np.quantile(np.diff(known), 0.5, method="lower"))
     stray = _years_away(timeline, known, step) | _out_of_sequence(timeline, step)
     if (stray & wanted).any() and not stray.all():
         row = int((stray & wanted).argmax())
         usual = np.flatnonzero(~stray)
-        neighbour = usual[max(np.searchsorted(usual, row) - 1, 0)]
+        neighbour = int(usual[max(np.searchsorted(usual, row) - 1, 0)])
         found = (
             f"The date in {timeline.place(row)} is {day_text(timeline.days[row], True)}, far from the dates "
             f"around it, such as {day_text(timeline.days[neighbour], True)}"
@@ -44,6 +43,13 @@ def _years_away(timeline: Timeline, known: np.ndarray, step: float) -> np.ndarra
     stray = np.zeros(len(timeline.days), bool)
     breaks = np.flatnonzero(np.diff(known) > max(200, 20 * step)) + 1
     clusters = np.split(known, breaks)
+    if len(clusters) == 1:
+        return stray
+    # However many they are, dates that lie decades from a short outbreak are not part of it.
+    largest = max(clusters, key=len)
+    distance = np.maximum(largest[0] - timeline.days, timeline.days - largest[-1])
+    if len(largest) >= 2 / 3 * len(known):
+        stray = distance > max(8 * _YEAR, 10 * np.ptp(largest))
     few = max(2, len(known) // 20)
     main = [cluster for cluster in clusters if len(cluster) > few]
     # In the records of a rare disease, many dates stand alone.
@@ -54,19 +60,16 @@ def _years_away(timeline: Timeline, known: np.ndarray, step: float) -> np.ndarra
     # The rows of a date stand together, so the first of them speaks for all.
     for row in np.flatnonzero(far)[np.unique(timeline.days[far], return_index=True)[1]]:
         day = int(timeline.days[row])
-        date = pd.Timestamp(np.datetime64(day, "D"))
-        moved = day + np.array(
-            [(date + pd.DateOffset(years=years) - date).days for years in (-3, -2, -1, 1, 2, 3)]
-        )
+        moved = day + _YEAR * np.array([-3, -2, -1, 1, 2, 3])
         own = np.flatnonzero((timeline.codes == timeline.codes[row]) & ~far)
         if np.abs(rest - day).min() > 3 * _YEAR:
             fits = True
         elif len(own) and own[0] < row < own[-1]:
-            fits = any(((moved >= part[0] - step) & (moved <= part[-1] + step)).any() for part in main)
+            fits = any(((moved > part[0] - step - 1) & (moved < part[-1] + step + 1)).any() for part in main)
         else:  # at the top or the foot of the file, where it would have to adjoin the row next to it
             beside = timeline.days[own[[0 if row < own[0] else -1]]] if len(own) else rest[[0, -1]]
-            fits = (np.abs(moved[:, None] - beside) <= 1.5 * step).any()
-        stray[timeline.days == day] = fits
+            fits = (np.abs(moved[:, None] - beside) <= step + 1).any()
+        stray[timeline.days == day] |= fits
     return stray
 
 

@@ -3,9 +3,13 @@
 import datetime
 import io
 import itertools
+import pickle
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from ...core.errors import InputError
@@ -35,24 +39,23 @@ def read_xlsx(data: bytes, sheet: str | int | None, notes: list[str]) -> CellGri
 
 def read_xls_or_ods(data: bytes, sheet: str | int | None, notes: list[str]) -> CellGrid:
     """One sheet of an Excel 97-2003 or OpenDocument workbook."""
-    from python_calamine import CalamineWorkbook
+    # -P keeps the files beside the script from hiding the standard library's.
+    command = [sys.executable, "-P", str(Path(__file__).with_name("calamine_script.py"))]
+    run = subprocess.run(command, input=data, capture_output=True, check=False)
+    if b"ModuleNotFoundError" in run.stderr:
+        raise InputError("This kind of workbook needs python-calamine. Install it, or save the file as xlsx.")
+    sheets: dict[str, list[list[object]]] = {} if run.returncode else pickle.loads(run.stdout)
+    if not sheets:
+        raise InputError(
+            "The file is damaged, too large, locked with a password, or no workbook in Excel 97-2003 or "
+            "OpenDocument format. Open it and save it as xlsx or CSV."
+        )
 
     def rows(name: str) -> Rows:
-        cells = book.get_sheet_by_name(name)
-        limits.enforce_table(cells.total_height, cells.total_width)
-        for line, values in enumerate(cells.to_python(skip_empty_area=False), 1):
-            yield line, [_sheet_cell(value) for value in values]
+        limits.enforce_table(len(sheets[name]), 1)
+        return ((line, list(map(_sheet_cell, values))) for line, values in enumerate(sheets[name], 1))
 
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        return _choose({name: partial(rows, name) for name in book.sheet_names}, sheet, "sheet", notes)
-    except (InputError, KeyboardInterrupt):
-        raise
-    except BaseException as error:  # a fault inside the library's Rust code is no Exception
-        raise InputError(
-            f"The file is not a workbook in Excel 97-2003 or OpenDocument format, is damaged, or has a password "
-            f"({error}). Open it and save it as xlsx or CSV."
-        ) from None
+    return _choose({name: partial(rows, name) for name in sheets}, sheet, "sheet", notes)
 
 
 def read_html(text: str, sheet: str | int | None, notes: list[str]) -> CellGrid:

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ..calendar import day_text, usual_interval
+from ..cells.figures import Figures
 from ..dates.periods import PERIOD_DAYS
+from ..dates.timeline import Timeline
 from ..names import counted, listed, quoted
 
 
@@ -39,7 +41,8 @@ class Counts:
     def cells(self, marked: np.ndarray, noun: str = "cell") -> str:
         """How many values are marked, in which series and from when, for a message."""
         names = [self.series[column] for column in np.flatnonzero(marked.any(axis=0))]
-        return f"{counted(int(marked.sum()), noun)} of {listed(names)}, from {self.place(marked.any(axis=1))}"
+        first = self.place(np.asarray(marked.any(axis=1)))
+        return f"{counted(int(marked.sum()), noun)} of {listed(names)}, from {first}"
 
     def interval(self) -> float:
         """The usual time from one report to the next. The rows must be sorted."""
@@ -62,3 +65,17 @@ class Counts:
         frame.insert(0, "date", dates)
         frame.attrs["period"] = self.period
         return frame
+
+
+def to_counts(
+    timeline: Timeline, series: list[str], figures: Figures, blank: float
+) -> tuple[Counts, pd.DataFrame]:
+    """The series as numbers, sorted by region and time, and the other columns in the same order."""
+    # The sort is stable, so of two rows for one time the later in the file stays the later.
+    order = np.lexsort((timeline.minutes, timeline.days, timeline.codes))
+    neighbours = np.stack([order[:-1], order[1:]])[:, np.diff(timeline.codes[order]) == 0]
+    values = figures.read_series(timeline.rows.loc[:, series], neighbours, blank)
+    counts = Counts(
+        timeline.codes, timeline.days, values, timeline.regions, series, timeline.dated, timeline.period
+    )
+    return counts.take(order), timeline.rows.drop(columns=series).iloc[order]

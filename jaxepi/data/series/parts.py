@@ -22,7 +22,7 @@ _SEXES = re.compile(
 )
 _AGE_WORDS = re.compile(rf"young|old|infants?|child(?:ren)?|adults?|elderly|seniors?{_UNSTATED}")
 _MEASURES = re.compile(
-    r"\b(?:cases|deaths|confirmed|recovered|active|tests|tested|positive|admissions|hospitali[sz]\w+|icu|"
+    r"\b(?:cases|deaths|dead|infected|confirmed|recovered|active|tests|tested|positive|admissions|hospitali[sz]\w+|icu|"
     r"influenza|flu|rsv|covid|sars|dengue|measles|rate|percent)\b"
 )
 
@@ -71,6 +71,7 @@ def why_not_parts(telling: list[str], columns: Mapping[str, Labels], series: lis
         )
         ages = ages and not all(map(is_number, values)) and (headings.is_age(name) or "group" in words(name))
         places = headings.is_place(name) and not any(_MEASURES.fullmatch(text) for text in texts)
+        places = places and not {"s", "i", "r"} <= set(texts)  # a model's states
         if not (sexes or ages or places) or (places and all(map(spelling, values))):
             return "nothing shows that they are parts of one whole"
     return "rates cannot be added" if all(map(headings.is_rate, series)) else None

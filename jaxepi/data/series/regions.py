@@ -1,13 +1,16 @@
 """The names of regions, with slips of typing set right."""
 
+import dataclasses
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
-from ..names import counted, folded, listed, option, quoted
-from .labels import labels
+from ..dates.timeline import Timeline
+from ..names import as_list, counted, folded, listed, option, quoted
+from .labels import Labels, labels, matching
 
 
 def region_key(name: str) -> str:
@@ -15,7 +18,25 @@ def region_key(name: str) -> str:
     return re.sub("[‐-―]", "-", re.sub("[‘’]", "'", folded(name))).rstrip(".")
 
 
-def read_regions(
+def with_regions(
+    timeline: Timeline,
+    keep: np.ndarray,
+    region: str | None,
+    only: str | Sequence[str] | None,
+    notes: list[str],
+) -> tuple[Timeline, np.ndarray]:
+    """The timeline with the regions of the rows in `keep`, and which of those rows have a region that is wanted."""
+    codes = np.where(keep, 0, -1)
+    if region is None or not keep.any():
+        return dataclasses.replace(timeline, codes=codes), keep
+    column = timeline.rows.loc[:, region].loc[keep]
+    codes[keep], names = _read_regions(column, timeline.days[keep], timeline.wide, timeline.unit, notes)
+    keep = codes >= 0 if only is None else matching(Labels(codes, names), as_list(only), "region", "the file")
+    rows = timeline.rows.drop(columns=region)
+    return dataclasses.replace(timeline, rows=rows, codes=codes, regions=names), keep
+
+
+def _read_regions(
     column: pd.Series, days: np.ndarray, wide: bool, unit: str, notes: list[str]
 ) -> tuple[np.ndarray, list[str]]:
     """Each row's region as a code into the names, or -1 if it has none."""

@@ -97,7 +97,7 @@ def sum_into_periods(
     sums = np.where(
         np.isin(counts.series, levels), latest, np.where(np.isin(counts.series, rates), np.nan, sums)
     )
-    whole = np.isfinite(sums).any(axis=1)
+    whole = np.asarray(np.isfinite(sums).any(axis=1))
     if not whole.any():
         raise InputError(
             f"No {period} has a count for each of its {short}s. If absent {short}s had no cases, give "

@@ -1,22 +1,26 @@
 """Files that hold the same dates as they were published at several times."""
 
 import dataclasses
+import re
 
 import numpy as np
 
 from ...core.errors import InputError
 from ..calendar import Day, day_text, parse_day
 from ..cells.figures import distinct
-from ..cells.headings import is_release
+from ..cells.headings import calendar_unit, is_place, is_release
 from ..cells.spelling import spelling, time_of_day
 from ..dates.column_days import DateCells, column_days
 from ..dates.options import DateOptions
 from ..dates.timeline import Timeline
-from ..names import counted, listed, option, quoted
-from .labels import series_keys
+from ..names import cell_text, counted, listed, option, quoted, words
+from .labels import series_keys, subdivided
 from .roles import Roles, label_columns
 
 LATEST = "latest"
+_OF_THE_RELEASE = re.compile(
+    r"\b(?:status|flag|provisional|preliminary|final|complete|commit|hash|file|id|lag)\b"
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,12 +45,15 @@ class Releases:
         return known
 
 
-def find_releases(timeline: Timeline, options: DateOptions, asked: bool) -> Releases | None:
+def find_releases(
+    timeline: Timeline, options: DateOptions, asked: bool, series_column: str | None
+) -> Releases | None:
     """The column of release dates. If one is `asked` for, any second column of dates will do."""
     rows = timeline.rows
-    names = [str(name) for name in rows.columns if is_release(str(name))]
+    free = [str(name) for name in rows.columns if name != series_column]
+    names = list(filter(is_release, free))
     if asked and not names:
-        names = [str(name) for name in rows.columns if spelling(rows.loc[:, name].iloc[0])]
+        names = [name for name in free if spelling(rows.loc[:, name].iloc[0])]
     found = [each for name in names if (each := _releases(timeline, name, options, asked))]
     found.sort(key=lambda each: -len(np.unique(each.times)))
     if asked and (not found or (len(found) > 1 and not is_release(found[0].column))):
@@ -62,6 +69,11 @@ def find_releases(timeline: Timeline, options: DateOptions, asked: bool) -> Rele
 
 def _releases(timeline: Timeline, name: str, options: DateOptions, asked: bool) -> Releases | None:
     codes, cells = distinct(timeline.rows.loc[:, name])
+    # "released" may count the patients who went home. Only numbers that spell a day or a week can be dates.
+    if not all(
+        spelling(cell) or re.fullmatch(r"(?:19|20)\d\d[0-5]\d(?:\d\d)?", cell_text(cell)) for cell in cells
+    ):
+        return None
     order = options.date_format if options.date_format in ("dmy", "mdy") else None
     column = DateCells(name, codes, cells, lambda row: f"{timeline.unit} {timeline.rows.index[row]}")
     try:
@@ -69,9 +81,9 @@ def _releases(timeline: Timeline, name: str, options: DateOptions, asked: bool) 
             column, DateOptions(date_format=order, week_system=options.week_system), []
         )
     except InputError:
-        if asked and spelling(cells[0]):
+        if asked:
             raise
-        return None  # such as "version 2", which then labels the rows like any other text
+        return None  # if the column matters, the rows that it repeats will stop the reading
     if not dated or np.isnan(days).any():
         return None
     return Releases(name, days + np.array([time_of_day(cell) for cell in cells])[codes] / (24 * 60))
@@ -83,7 +95,9 @@ def latest_rows(
     """For each report, the row that was published last. This suits full releases and files of changes alike."""
     times, version = np.unique(releases.times, return_inverse=True)
     others = label_columns(timeline.rows.drop(columns=releases.column), roles)
-    key, _ = series_keys(timeline.groups(), version, others)
+    # A province that was updated later than another does not replace it. A "final" row replaces a "provisional".
+    lasting = [column.codes for name, column in others.items() if _names_a_group(name)]
+    key, _ = series_keys(subdivided(timeline.groups(), *lasting), version, others)
     newest = np.zeros(key.max() + 1, np.int64)
     np.maximum.at(newest, key, version)
     latest = version == newest[key]
@@ -101,3 +115,10 @@ def latest_rows(
                 f"That release lacks {counted(older, 'row')}, taken from the last release before it that has them."
             )
     return dataclasses.replace(timeline, rows=timeline.rows.drop(columns=releases.column)).take(latest)
+
+
+def _names_a_group(name: str) -> bool:
+    """Whether a column of labels says what a row is about, and not how or when it was published."""
+    return is_place(name) or not (
+        is_release(name) or calendar_unit(name) or _OF_THE_RELEASE.search(words(name))
+    )

@@ -55,6 +55,11 @@ def settle_repeats(
                 f"Summed the rows of each date, which differ in {listed(telling)}, for "
                 f"{listed([counts.regions[code] for code in np.unique(several.codes)])}."
             )
+            if own := _named_as_region(several, [differing[name] for name in telling]):
+                notes.append(
+                    f"{listed(own)} names both a region and one of its parts. Going by its counts, that row "
+                    "is no total."
+                )
             part = subdivided(counts.codes, *(columns[name].codes for name in telling))
             return _summed(counts, group, part, notes)
         policy = "last"
@@ -121,32 +126,49 @@ def _require_parts(
     """The columns that name the parts of each region. It is an error unless adding those is plainly right."""
     telling = telling_apart(group, columns)
     total = total_among(counts, group, columns, telling)
-    if not telling:
+    shown = " and ".join(
+        f"{quoted(name)} ({listed(columns[name].present(), most=6)})" for name in telling[:3]
+    )
+    alike = (
+        len(group) - subdivided(pd.factorize(group)[0], *(columns[name].codes for name in telling)).max() - 1
+    )
+    # Naming the regions may leave only a slip or two, which are then settled like any other.
+    if not telling or (alike and (counts.regions != [""] or alike > len(group) / 10)):
+        differ = (
+            f"They differ in {shown}, but some are alike in that too"
+            if telling
+            else "No label tells them apart"
+        )
         add = f"{option('repeated', 'sum')} to add them up, " if total is None else ""
         raise InputError(
-            f"Found {found}, and no column of labels tells them apart. If one of numbers does, name it with "
-            f"{option('region')} or {option('where')}. Otherwise give {add}{option('repeated', 'last')} if later "
-            f"rows correct earlier ones, or {option('count', True)} if each row is one case."
+            f"Found {found}. {differ}. If a column of numbers names them, give it to {option('region')} or "
+            f"{option('where')}. Otherwise give {add}{option('repeated', 'last')} if later rows correct earlier "
+            f"ones, or {option('count', True)} if each row is one case."
         )
     if total:
         doubt = total.reason
     elif counts.regions == [""]:
         doubt = "no region is named"
-    elif subdivided(group, *(columns[name].codes for name in telling)).max() + 1 < len(group):
-        doubt = "some of them are repeated themselves"
     else:
         doubt = why_not_parts(telling, columns, counts.series)
         doubt = doubt or (None if regular[counts.codes].all() else "most dates have only one")
     if doubt is None:
         return telling
-    shown = " and ".join(
-        f"{quoted(name)} ({listed(columns[name].present(), most=6)})" for name in telling[:3]
-    )
     advice = _advice(counts, columns, telling, total)
     raise InputError(
         f"Found {found}. They differ in {shown} but were not summed, since {doubt}. "
         f"Give {', '.join(advice[:-1])}{', or ' * (len(advice) > 1)}{advice[-1]}."
     )
+
+
+def _named_as_region(counts: Counts, columns: list[Labels]) -> list[str]:
+    """The regions with a part of the same name, such as a mainland beside its islands."""
+    own = set()
+    for column in columns:
+        first = np.unique(subdivided(counts.codes, column.codes), return_index=True)[1]
+        pairs = ((counts.regions[counts.codes[row]], column.names[column.codes[row]]) for row in first)
+        own |= {region for region, part in pairs if region == part}
+    return sorted(own)
 
 
 def _advice(counts: Counts, columns: Columns, telling: list[str], total: TotalRow | None) -> list[str]:
@@ -172,7 +194,7 @@ def _advice(counts: Counts, columns: Columns, telling: list[str], total: TotalRo
         advice.append(
             option("region", region) + (f" with {picking(rest)}" if rest else "") + " for a region each"
         )
-    if len(telling) == 1 and not (is_place(telling[0]) and not is_measure(telling[0])):
+    if len(telling) == 1 and not (is_place(telling[0]) and counts.regions == [""]):
         advice.append(f"{option('series_column', telling[0])} for a series each")
     if FILE in telling:
         advice.append(f"{option('repeated', 'last')} if later files correct earlier ones")

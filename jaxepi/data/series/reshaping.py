@@ -7,17 +7,19 @@ import pandas as pd
 
 from ...core.errors import InputError
 from .. import limits
+from ..cells.figures import Figures
 from ..dates.timeline import CASES, Timeline, stacked
 from ..names import counted, is_population, option, quoted
 from .labels import labels, series_keys, subdivided
-from .roles import Role, Roles, label_columns
+from .roles import Role, Roles, column_roles, label_columns
 
 REGION = "region"
 
 
-def columns_as_regions(timeline: Timeline, roles: Roles) -> Timeline:
+def columns_as_regions(timeline: Timeline, figures: Figures) -> Timeline:
     """Each column of numbers as a region, named in the column REGION, with the one series CASES."""
     rows = timeline.rows.rename(columns={REGION: f"{REGION} (label)"})
+    roles = column_roles(timeline.rows, timeline.days, figures)
     across = [at for at, role in enumerate(roles.values()) if role is Role.SERIES]
     if timeline.wide or not across:
         raise InputError(

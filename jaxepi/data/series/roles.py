@@ -2,6 +2,7 @@
 
 import enum
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,9 @@ from ..names import is_population, listed, option, quoted, resolve, words
 from .labels import Labels, labels, subdivided
 
 _REMARKS = re.compile(r"\b(?:notes?|comments?|remarks?)\b")
-_PLACE_CODES = re.compile(r"region|reg|dep|state|county|district|province|country|location|area|municipio|uf")
+_PLACE_CODES = re.compile(
+    r"region|reg|dep|state|county|district|province|country|location|area|municipio|uf|geo value"
+)
 
 
 class Role(enum.Enum):
@@ -30,13 +33,16 @@ class Role(enum.Enum):
 Roles = dict[str, Role]
 
 
-def column_roles(rows: pd.DataFrame, days: np.ndarray, figures: Figures) -> Roles:
-    """The role of each column, from its name and its cells."""
+def column_roles(
+    rows: pd.DataFrame, days: np.ndarray, figures: Figures, labelling: Sequence[str] = ()
+) -> Roles:
+    """The role of each column, from its name and its cells. The user has picked rows by those in `labelling`."""
     names = [str(name) for name in rows.columns]
     kinds = {"text": Role.TEXT, "code": Role.CODE, "empty": Role.EMPTY}
     return {
-        str(name): kinds.get(figures.kind(column)) or _role_of_numbers(str(name), column, days, names)
-        for name, column in rows.items()
+        name: kinds.get(figures.kind(column))
+        or (Role.CODE if name in labelling else _role_of_numbers(name, column, days, names))
+        for name, (_, column) in zip(names, rows.items(), strict=True)
     }
 
 
@@ -134,11 +140,12 @@ def label_columns(rows: pd.DataFrame, roles: Roles) -> dict[str, Labels]:
     ]
     names.sort(key=lambda name: (name == FILE, roles[name] is not Role.TEXT, not headings.is_place(name)))
     columns = {name: labels(rows.loc[:, name]) for name in names}
-    # What differs on every row of a long table is a record's own number, and says nothing of its meaning.
+    # What differs on nearly every row is a record's number or a person's name. Neither is a group.
+    most = max(6, 0.8 * len(rows))
     return {
-        name: column
-        for name, column in columns.items()
-        if not 20 < len(rows) == len(column.names) or headings.is_place(name)
+        name: each
+        for name, each in columns.items()
+        if len(each.names) <= most or headings.is_place(name) or name == FILE
     }
 
 
