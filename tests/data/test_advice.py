@@ -34,6 +34,8 @@ STOPS = {
     "weeks of two years": (dated(51, 52, 1, 2, name="epiweek"), ""),
     "days within years": (rows("year,day,n", "2020,366,5", "2021,1,6"), ""),
     "month and day": (rows("month,day,n", "3,31,5", "4,1,6"), ""),
+    "unknown months": (rows("year,month,date,n", "2021,kwiecień,30,5", "2021,maj,1,6"), ""),
+    "finer than years": (rows("year,sentinel_week,n", "2020,53,5", "2021,1,6"), "--week-system iso"),
     "week system": (dated(202110, 202111, name="SE"), "--date-column SE"),
     "six digits": (dated(202110, 202111), ""),
     "six digits past 12": (dated(202112, 202113, 202114), ""),
@@ -65,7 +67,7 @@ STOPS = {
 def advised(message):
     """The options in a message that come with their values, as in "(--a 1)" or "(--a 1) with ... (--b 2)"."""
     joined = re.sub(r"\) with \w+=.*? \((?=--)", " ", message)
-    options = [shlex.split(each) for each in re.findall(r"(?<!=) \((--.*?)\)(?=[ ,.]|$)", joined)]
+    options = [shlex.split(each) for each in re.findall(r"(?<!=) \((--.*?)\)(?=[ ,.;]|$)", joined)]
     assert all(each[0].startswith("--") for each in options)
     return options
 

@@ -70,6 +70,8 @@ def test_dates_that_are_written_year_first_are_swapped_only_when_asked(read, lef
 
 
 def test_the_order_that_leaves_no_gaps_is_taken(read):
+    with pytest.raises(InputError, match="--date-format"):  # or else the 3rd of each month, and 4 May
+        read(table([f"{day}/03/2020" for day in range(6, 13)] + ["05/04/2020"]))
     months = pd.date_range("2020-01-01", periods=20, freq="MS")
     assert read(table(months.strftime("%d/%m/%Y")))["date"].tolist() == list(months + pd.offsets.MonthEnd())
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
-from ..cells.figures import distinct, is_missing, is_number
+from ..cells.figures import distinct, is_missing, is_number, readings
 from ..cells.headings import (
     calendar_unit,
     is_birth_date,
@@ -153,8 +153,8 @@ def date_columns(table: RawTable, options: DateOptions, notes: list[str]) -> Par
         candidates = [parts for parts in candidates if not _lists_releases(rows, parts, others)]
         if candidates:
             chosen = _one_of(rows, candidates, notes)
-            if chosen in called("day") and options.date_format is None:
-                return _days_within_years(rows, chosen["date"], options)
+            if chosen in called("day", "date") and options.date_format is None:
+                return _days_within(rows, chosen["date"], options)
             if chosen in called("year"):
                 _refuse_finer_than_years(filled, chosen["date"])
             return chosen
@@ -222,8 +222,9 @@ def _bare(cell: object, unit: str) -> str:
     text = cell_text(cell)
     if unit == "month" and (month := month_number(words(text))):
         return str(month)
-    text = re.sub(r"^(\d)[., ](\d{3})$", r"\1\2", text)
-    return re.sub(r"^(?:[^\W\d]+\.? ?)?0*(\d+)(?:[.,]0{0,2})?$", r"\1", text)
+    text = re.sub(r"^[^\W\d]+\.? ?(?=\d)", "", text)
+    whole = [value for value in readings(text) if value is not None and value % 1 == 0]
+    return f"{min(whole):.0f}" if whole else text
 
 
 def _splits(filled: dict[str, list[object]]) -> list[Parts]:
@@ -294,17 +295,22 @@ def _one_of(rows: pd.DataFrame, candidates: list[Parts], notes: list[str]) -> Pa
     return {"date": plain[0]}
 
 
-def _days_within_years(rows: pd.DataFrame, day: str, options: DateOptions) -> Parts:
-    """A column of day numbers beside one of changing years may start again each year."""
-    years = [str(name) for name in rows.columns if calendar_unit(str(name)) == "year"]
-    if years and options.period == "day":
-        return {"year": years[0], "day of year": day}
-    if years and rows.loc[:, years[0]].nunique() > 1:
-        raise InputError(
-            f"Column {quoted(day)} may count the days within each {quoted(years[0])}. Give "
-            f"{option('period', 'day')} if it does, or {option('date_format', 'days')} if it counts on "
-            "throughout."
-        )
+def _days_within(rows: pd.DataFrame, day: str, options: DateOptions) -> Parts:
+    """A column of day numbers beside one of years or months may start again with each of those."""
+    largest = {"month": 31, "year": 366}
+    numbers = np.array([readings(cell)[0] for cell in distinct(rows.loc[:, day])[1]], float)
+    for name in map(str, rows.columns):
+        unit = calendar_unit(name)
+        if unit not in largest or np.isnan(numbers).all() or np.nanmax(numbers) > largest[unit]:
+            continue
+        if unit == "year" and options.period == "day":
+            return {"year": name, "day of year": day}
+        if rows.loc[:, name].nunique() > 1:
+            fix = f"give {option('period', 'day')}" if unit == "year" else "write the months as numbers"
+            raise InputError(
+                f"Column {quoted(day)} may count the days within each {quoted(name)}. If it does, {fix}. If it "
+                f"counts on throughout, give {option('date_format', 'days')}."
+            )
     return {"date": day}
 
 

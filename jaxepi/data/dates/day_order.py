@@ -93,7 +93,7 @@ def _best_order(readings: dict[str, np.ndarray], is_open: np.ndarray, show: Show
     if not differs.any():
         return possible[0]
     at = int(differs.argmax())
-    unbroken = [order for order in possible if not _gaps(readings[order])]
+    unbroken = [order for order in possible if _is_regular(readings[order])]
     if len(unbroken) == 1 and is_open.sum() >= _FEWEST_DATES:
         notes.append(
             f"The date {show(at)} was read as {day_text(readings[unbroken[0]][at], True)}, since only that "
@@ -124,6 +124,13 @@ class _Disorder(NamedTuple):
 def _gaps(days: np.ndarray) -> int:
     steps = np.diff(np.unique(days[np.isfinite(days)]))
     return int((steps > 1.5 * np.median(steps)).sum()) if len(steps) else 0
+
+
+def _is_regular(days: np.ndarray) -> bool:
+    """Whether the dates are every day, week or fortnight, or the first of every month, with none left out."""
+    days = np.unique(days[np.isfinite(days)])
+    steps = set(np.diff(days).tolist())
+    return steps in ({1}, {7}, {14}) or (not _gaps(days) and bool((_day_of_month(days) == 1).all()))
 
 
 def _disorder(days: np.ndarray) -> _Disorder:
@@ -195,7 +202,7 @@ def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) ->
     """A choice between two days for each date that is plainly more orderly than `first`, if there is one."""
     plain = _disorder(first)
     # With no date past the 12th there is nothing to hold on to: the firsts of the months would pass for days.
-    if not (plain.gaps or plain.reversals) or not _past_12th(first).any():
+    if not (plain.gaps or plain.reversals) or not (_day_of_month(first) > 12).any():
         return None
     readings = [second]
     if _jumps_could_shrink(first, second):
@@ -219,9 +226,9 @@ def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) ->
     return None if best is None else best[1]
 
 
-def _past_12th(days: np.ndarray) -> np.ndarray:
+def _day_of_month(days: np.ndarray) -> np.ndarray:
     dates = days.astype(np.int64).astype("datetime64[D]")
-    return (dates - dates.astype("datetime64[M]")).astype(np.int64) >= 12
+    return (dates - dates.astype("datetime64[M]")).astype(np.int64) + 1
 
 
 def _jumps_could_shrink(first: np.ndarray, second: np.ndarray) -> bool:

@@ -60,15 +60,20 @@ def _years_away(timeline: Timeline, known: np.ndarray, step: float) -> np.ndarra
     # The rows of a date stand together, so the first of them speaks for all.
     for row in np.flatnonzero(far)[np.unique(timeline.days[far], return_index=True)[1]]:
         day = int(timeline.days[row])
-        moved = day + _YEAR * np.array([-3, -2, -1, 1, 2, 3])
+        month = np.datetime64(day, "D").astype("datetime64[M]")
+        other_years = (month + 12 * np.array([-3, -2, -1, 1, 2, 3])).astype("datetime64[D]")
+        moved = day + (other_years - month.astype("datetime64[D]")).astype(np.int64)
         own = np.flatnonzero((timeline.codes == timeline.codes[row]) & ~far)
         if np.abs(rest - day).min() > 3 * _YEAR:
             fits = True
         elif len(own) and own[0] < row < own[-1]:
-            fits = any(((moved > part[0] - step - 1) & (moved < part[-1] + step + 1)).any() for part in main)
+            taken = np.unique(timeline.days[own])
+            if len(taken) == len(own):  # with one row a date, its true date must be one that is absent
+                moved = np.setdiff1d(moved, taken)
+            fits = any(((moved >= part[0] - step) & (moved <= part[-1] + step)).any() for part in main)
         else:  # at the top or the foot of the file, where it would have to adjoin the row next to it
             beside = timeline.days[own[[0 if row < own[0] else -1]]] if len(own) else rest[[0, -1]]
-            fits = (np.abs(moved[:, None] - beside) <= step + 1).any()
+            fits = (np.abs(moved[:, None] - beside) <= 1.1 * step).any()
         stray[timeline.days == day] |= fits
     return stray
 

@@ -1,5 +1,6 @@
 """Files that may hold several tables: workbooks and HTML pages."""
 
+import contextlib
 import datetime
 import io
 import itertools
@@ -41,10 +42,15 @@ def read_xls_or_ods(data: bytes, sheet: str | int | None, notes: list[str]) -> C
     """One sheet of an Excel 97-2003 or OpenDocument workbook."""
     # -P keeps the files beside the script from hiding the standard library's.
     command = [sys.executable, "-P", str(Path(__file__).with_name("calamine_script.py"))]
-    run = subprocess.run(command, input=data, capture_output=True, check=False)
-    if b"ModuleNotFoundError" in run.stderr:
-        raise InputError("This kind of workbook needs python-calamine. Install it, or save the file as xlsx.")
-    sheets: dict[str, list[list[object]]] = {} if run.returncode else pickle.loads(run.stdout)
+    sheets: dict[str, list[list[object]]] = {}
+    # A few bytes can ask for a row to be repeated a billion times, so the time allowed goes by the file's size.
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        run = subprocess.run(command, input=data, capture_output=True, timeout=8 + len(data) / 20_000)
+        if b"ModuleNotFoundError" in run.stderr:
+            raise InputError(
+                "This kind of workbook needs python-calamine. Install it, or save the file as xlsx."
+            )
+        sheets = {} if run.returncode else pickle.loads(run.stdout)
     if not sheets:
         raise InputError(
             "The file is damaged, too large, locked with a password, or no workbook in Excel 97-2003 or "

@@ -29,7 +29,7 @@ _UNREAD = {
     b"Rar!": "a RAR archive",
 }
 _EXCEL_97 = b"\xd0\xcf\x11\xe0"
-_JSON = re.compile(r'\s*(?:(?:\[\s*)?\{\s*["}]|\[\s*[\[\]])')
+_JSON = re.compile(r'\s*(?:(?:```|//).*\s+)?(?:(?:\[\s*)?\{\s*["}]|\[\s*[\[\]])')
 _MARKUP = re.compile(r"\s*<(?:!doctype|\?xml|html|head|body|table|.{0,4000}?<table\b)", re.I | re.S)
 
 

@@ -51,7 +51,7 @@ def _read_regions(
         for other in others:
             # Two spellings on one date may be two places, unless the region comes in parts anyway.
             own = np.unique(days[codes == main])
-            if np.isin(days[codes == other], own).any() and rows[main] < 2 * len(own):
+            if np.isin(days[codes == other], own).any() and rows[main] < 1.5 * len(own):
                 apart += [names[main], names[other]]
             else:
                 target[other] = main

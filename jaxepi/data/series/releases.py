@@ -8,12 +8,12 @@ import numpy as np
 from ...core.errors import InputError
 from ..calendar import Day, day_text, parse_day
 from ..cells.figures import distinct
-from ..cells.headings import calendar_unit, is_place, is_release
+from ..cells.headings import calendar_unit, is_place, is_release, mentions_date
 from ..cells.spelling import spelling, time_of_day
 from ..dates.column_days import DateCells, column_days
 from ..dates.options import DateOptions
 from ..dates.timeline import Timeline
-from ..names import cell_text, counted, listed, option, quoted, words
+from ..names import counted, listed, option, quoted, words
 from .labels import series_keys, subdivided
 from .roles import Roles, label_columns
 
@@ -69,9 +69,11 @@ def find_releases(
 
 def _releases(timeline: Timeline, name: str, options: DateOptions, asked: bool) -> Releases | None:
     codes, cells = distinct(timeline.rows.loc[:, name])
-    # "released" may count the patients who went home. Only numbers that spell a day or a week can be dates.
-    if not all(
-        spelling(cell) or re.fullmatch(r"(?:19|20)\d\d[0-5]\d(?:\d\d)?", cell_text(cell)) for cell in cells
+    # "released" may count the patients who went home, so numbers are dates only under a plainer name.
+    if not (
+        mentions_date(name)
+        or words(name) in ("as of", "asof", "issue", "vintage")
+        or all(map(spelling, cells))
     ):
         return None
     order = options.date_format if options.date_format in ("dmy", "mdy") else None

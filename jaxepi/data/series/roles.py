@@ -165,8 +165,7 @@ def choose_series(roles: Roles, wanted: list[str], wide: bool, notes: list[str])
         )
         raise InputError(
             f"The file has no column of numbers: {found}. If each row is one case, give {option('count', True)}. "
-            f"Otherwise, naming the series with {option('columns')} shows which cell is at fault, or an unusual "
-            f"{option('separator')} may be needed."
+            f"Otherwise, naming the series with {option('columns')} shows which cell is at fault."
         )
     reasons = {
         Role.EMPTY: "have no values",
