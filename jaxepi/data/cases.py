@@ -13,7 +13,6 @@ from .cells.figures import Figures
 from .dates.last_days import to_last_days
 from .dates.options import DateOptions
 from .dates.periods import PERIOD_DAYS
-from .dates.several_files import read_as_one
 from .dates.strays import without_strays
 from .dates.timeline import Timeline, to_timeline
 from .files.raw_table import to_table
@@ -29,6 +28,7 @@ from .series.repairs import caution_last_report, mend_negatives, mend_totals, re
 from .series.repeats import settle_repeats
 from .series.reshaping import REGION, columns_as_regions, variables_as_series
 from .series.roles import choose_series, column_roles, with_coded_groups
+from .several_files import read_as_one
 
 _CHOICES = {
     "week_system": (None, "iso", "mmwr"),

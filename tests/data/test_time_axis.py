@@ -132,7 +132,7 @@ def test_uneven_dates_that_are_right_are_left_alone(dates):
 def test_an_order_that_was_given_is_obeyed_with_a_caution(read, notes):
     cases = read(table(half_converted(SPRING)), date_format="mdy")
     assert cases["date"].max() == pd.Timestamp("2022-12-03") and "--date-format mixed" in notes(cases)
-    assert "sequence" not in notes(read(table(SPRING.strftime("%m/%d/%Y")), date_format="mdy"))
+    assert "mixed" not in notes(read(table(SPRING.strftime("%m/%d/%Y")), date_format="mdy"))
 
 
 def test_a_year_mistyped_in_many_rows_or_in_a_short_file(read):
@@ -142,3 +142,24 @@ def test_a_year_mistyped_in_many_rows_or_in_a_short_file(read):
     ):
         with pytest.raises(InputError, match=f"line {line} is 2202"):
             read(table(dates))
+
+
+def test_two_orders_in_shuffled_rows_stop_where_a_date_could_be_either(read):
+    random = np.random.default_rng(2)
+    year = pd.date_range("2021-01-01", "2021-12-31").repeat(4)[random.permutation(4 * 365)]
+    text = table([day.strftime("%d/%m/%Y" if random.random() < 0.5 else "%m/%d/%Y") for day in year])
+    with pytest.raises(InputError, match="two ways") as stop:
+        read(text, count=True)
+    assert "mixed" not in str(stop.value)
+
+
+def test_a_mixed_order_in_many_short_regions(read):
+    dates = pd.date_range("2022-02-26", periods=6)
+    cases = read(table(half_converted(dates), "abcdefgh"), region="area")
+    assert cases["date"].tolist() == list(dates) * 8
+
+
+def test_one_date_that_may_be_swapped_is_cautioned_and_kept(read, notes):
+    text = table([*pd.date_range("2022-03-14", "2022-04-05").strftime("%d/%m/%Y"), "04/06/2022"])
+    assert read(text)["date"].max() == pd.Timestamp("2022-06-04") and "2022-04-06" in notes(read(text))
+    assert read(text, date_format="mixed")["date"].max() == pd.Timestamp("2022-04-06")

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...core.errors import InputError
 from ..calendar import day_text
@@ -36,7 +37,11 @@ def ordered_days(
     if given:
         days = readings[str(order)][codes]
         if is_open.any() and order != "ymd":
-            _caution_if_scrambled(days, _read_as(spellings, "mdy" if order == "dmy" else "dmy")[codes], notes)
+            # The user's order is obeyed, but no one order suits a column that mixes the two.
+            other = _read_as(spellings, "mdy" if order == "dmy" else "dmy")[codes]
+            rows = np.flatnonzero(np.isfinite(days) & (np.diff(codes, prepend=-1) != 0))
+            second = np.where(np.isnan(other), days, other)[rows]
+            _caution_if_doubtful(days[rows], second, lambda at: show(int(rows[at])), notes)
         return days
     chosen = _best_order(readings, is_open, lambda cell: show(int((codes == cell).argmax())), notes)
     written = readings[chosen]
@@ -47,14 +52,16 @@ def ordered_days(
     return _unmixed(codes, written, swapped, is_open, chosen, order == "mixed", show, notes)
 
 
-def _caution_if_scrambled(days: np.ndarray, swapped: np.ndarray, notes: list[str]) -> None:
-    """The user's order is obeyed, but no one order suits a column that mixes the two."""
-    first, second = days[np.isfinite(days)], np.where(np.isnan(swapped), days, swapped)[np.isfinite(days)]
-    new = np.diff(first, prepend=np.nan) != 0
-    if len(first) and _better_reading(first[new], second[new], known_mixed=False) is not None:
-        notes.append(
-            f"In the order given, the dates are out of sequence. {_MIXED} would put them in sequence."
-        )
+def _caution_if_doubtful(first: np.ndarray, second: np.ndarray, show: Show, notes: list[str]) -> None:
+    """Point out a date that would fit better the other way round, when it is left as it is."""
+    if len(first) and (better := _better_reading(first, second, known_mixed=True)) is not None:
+        at = int((better != first).argmax())
+        plain, new = _disorder(first), _disorder(better)
+        if new.reversals < plain.reversals or (new.gaps < plain.gaps and new.span < plain.span):
+            notes.append(
+                f"The date {show(at)} was read as {day_text(first[at], True)}, but would fit its neighbours better "
+                f"as {day_text(better[at], True)}. If the file mixes day-first and month-first, give {_MIXED}."
+            )
 
 
 def _read_as(spellings: Sequence[Spelling | None], order: str, swap: bool = False) -> np.ndarray:
@@ -112,13 +119,8 @@ class _Disorder(NamedTuple):
 
     gaps: int
     reversals: int  # steps from row to row that go against the rest
-    steps: int
+    span: float
     travel: float  # the sum of the steps' logarithms
-
-    @property
-    def is_sorted(self) -> bool:
-        """Each new region may start the dates again, so a sorted file still has a few reversals."""
-        return self.reversals <= self.steps / 8
 
 
 def _gaps(days: np.ndarray) -> int:
@@ -136,7 +138,9 @@ def _is_regular(days: np.ndarray) -> bool:
 def _disorder(days: np.ndarray) -> _Disorder:
     steps = np.diff(days)
     back, forward = int((steps < 0).sum()), int((steps > 0).sum())
-    return _Disorder(_gaps(days), min(back, forward), back + forward, float(np.log1p(np.abs(steps)).sum()))
+    return _Disorder(
+        _gaps(days), min(back, forward), float(np.ptp(days)), float(np.log1p(np.abs(steps)).sum())
+    )
 
 
 def _unmixed(
@@ -165,17 +169,21 @@ def _unmixed(
     # Rows that repeat the date above them say nothing more about the order.
     starts = np.diff(codes[rows], prepend=-1) != 0
     cells = codes[rows][starts]
-    better = _better_reading(first[cells], second[cells], bool(forced.any()))
+    better = _better_reading(first[cells], second[cells], known_mixed=allowed or bool(forced.any()))
     if better is not None:
         days[rows] = better[np.cumsum(starts) - 1]
+    elif is_open.any() and not forced.any():
+        _caution_if_doubtful(first[cells], second[cells], lambda at: show(int(rows[starts][at])), notes)
     changed = np.isfinite(days) & (days != written[codes])
     if not changed.any():
         return days
     at = int(changed.argmax())
     example = f"{show(at)} as {day_text(days[at], True)}"
-    if forced.any() and not (allowed and not doubtful.any()):
-        fit = _disorder(days[rows][starts])
-        fits = fit.is_sorted or not fit.gaps or not doubtful.any()
+    if forced.any():
+        # Each doubtful date must be pinned down, by the rows around it or by the span of the others.
+        both_inside = _inside(first, days[rows]) & _inside(second, days[rows]) & doubtful
+        fits = not doubtful.any() or _is_sorted(days[rows][starts], ~doubtful[cells])
+        fits = fits or not (both_inside.any() or _gaps(days))
         if not fits or (not allowed and len(np.unique(cells)) < _FEWEST_DATES):
             usual = np.isfinite(written) & np.isnan(swapped) & is_open
             raise InputError(
@@ -192,38 +200,68 @@ def _unmixed(
             f"to read them so, or {option('date_format', usual_order)} to take them as they are."
         )
     notes.append(
-        f"The dates mix day-first and month-first. To keep them in sequence, {counted(int(changed.sum()), 'row')} "
-        f"were read in the other order, such as {example}."
+        f"The dates mix day-first and month-first. To keep them in sequence, the other order was used "
+        f"in {counted(int(changed.sum()), 'row')}, such as {example}."
     )
     return days
 
 
 def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) -> np.ndarray | None:
-    """A choice between two days for each date that is plainly more orderly than `first`, if there is one."""
+    """A choice between two days for each date that is plainly more orderly than `first`, if there is one.
+
+    Any gain is enough if the column is `known_mixed`. Otherwise it must be too large for chance.
+    """
     plain = _disorder(first)
-    # With no date past the 12th there is nothing to hold on to: the firsts of the months would pass for days.
-    if not (plain.gaps or plain.reversals) or not (_day_of_month(first) > 12).any():
+    # Without dates past the 12th there is nothing to hold on to: the firsts of the months would pass for days.
+    if (
+        not (plain.gaps or plain.reversals)
+        or len(np.unique(first[_day_of_month(first) > 12])) < 2 - known_mixed
+    ):
         return None
-    readings = [second]
-    if _jumps_could_shrink(first, second):
-        readings.append(_smoothest(first, second))
-    best = None
-    for reading in readings:
-        new = _disorder(reading)
-        changes = len(np.unique(first[reading != first]))
-        sorts = (
-            new.is_sorted
-            and new.travel < plain.travel
-            and new.gaps <= (plain.gaps if changes > 1 or known_mixed else 0)
-            and (new.reversals < plain.reversals or new.gaps < plain.gaps / 2)
-            and (changes > 1 or known_mixed or new.reversals < plain.reversals)
-        )
-        # The smoothest path through shuffled rows means nothing, but gaps can be seen in any order of rows.
-        closes = reading is second and plain.gaps >= 3 * new.gaps + (1 if known_mixed else 3) and changes > 1
-        closes = closes and not (plain.is_sorted and new.reversals > plain.reversals)
-        if (sorts or closes) and (best is None or new.gaps + new.reversals < best[0]):
-            best = new.gaps + new.reversals, reading
-    return None if best is None else best[1]
+    certain = first == second
+    # Dates up to the 12th may lie a little beyond the first or last that is certain.
+    span = first[certain].min() - 20, first[certain].max() + 20
+    # Every doubtful date exchanged, as a spreadsheet does; or only those that then fall among the certain ones.
+    by_rule = [second, np.where(_inside(second, span) & ~_inside(first, span), second, first)]
+    by_sequence = [_smoothest(first, second, span)] if _jumps_could_shrink(first, second) else []
+    better = []
+    for number, reading in enumerate(by_rule + by_sequence):
+        new, changes = _disorder(reading), len(np.unique(first[reading != first]))
+        if not changes:
+            continue
+        if in_sequence := _is_sorted(reading, certain):
+            fits = new.travel < plain.travel and (known_mixed or _sorts_better(plain, new, changes))
+        else:  # only the gaps tell, and a path through shuffled rows means nothing
+            fits = number < len(by_rule) and not _is_sorted(first, certain)
+            closes_gaps = plain.gaps >= 3 * new.gaps + (1 if known_mixed else 3) and changes > 1
+            fits = fits and (closes_gaps or (number == 0 and changes > 2 and new.span < 0.8 * plain.span))
+        if fits:
+            disorder = new.travel + 2 * new.reversals if in_sequence else new.gaps
+            better.append((not in_sequence, disorder, number, reading))
+    return min(better)[-1] if better else None
+
+
+def _sorts_better(plain: _Disorder, new: _Disorder, changes: int) -> bool:
+    """Whether the gain is too large for chance. The fewer dates are changed, the more exactly they must fit."""
+    fewer_reversals = new.reversals < plain.reversals
+    if changes == 1:
+        return fewer_reversals and not new.gaps
+    if new.gaps <= plain.gaps and (fewer_reversals or new.gaps < plain.gaps / 2):
+        return True
+    return (
+        fewer_reversals and changes > 2 and (new.span <= plain.span or new.reversals <= plain.reversals - 3)
+    )
+
+
+def _is_sorted(days: np.ndarray, certain: np.ndarray) -> bool:
+    """Whether the dates run one way, but for the steps back to the start of each new region."""
+    reversals = _disorder(days).reversals
+    # With few dates to a region those steps are many, but the dates that are certain have them too.
+    return reversals <= len(days) / 8 or reversals <= min(len(days) / 4, _disorder(days[certain]).reversals)
+
+
+def _inside(days: np.ndarray, others: ArrayLike) -> np.ndarray:
+    return (days >= np.min(others)) & (days <= np.max(others))
 
 
 def _day_of_month(days: np.ndarray) -> np.ndarray:
@@ -232,12 +270,13 @@ def _day_of_month(days: np.ndarray) -> np.ndarray:
 
 
 def _jumps_could_shrink(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether an exchange, which moves a date by four weeks or more, would shorten any step between rows."""
+    """Whether an exchange would turn any jump between rows into a short step, in rows that are not shuffled."""
     steps = [np.abs(after[1:] - before[:-1]) for after in (first, second) for before in (first, second)]
-    return bool((np.minimum.reduce(steps) < steps[0] - 10).any() and (steps[0] > 20).mean() < 0.6)
+    shrinks = np.minimum.reduce(steps) < np.minimum(steps[0] - 10, 32)
+    return bool(shrinks.any() and (steps[0] > 20).mean() < 0.9)
 
 
-def _smoothest(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _smoothest(first: np.ndarray, second: np.ndarray, span: ArrayLike) -> np.ndarray:
     """The choice for each date that gives the shortest steps in the file's direction (Viterbi's algorithm).
 
     A step costs its logarithm, so that one long step, back to the start of the next region, costs little.
@@ -245,9 +284,13 @@ def _smoothest(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     direction = 1 if np.sign(np.diff(first[first == second])).sum() >= 0 else -1
     choices = np.stack([first, second], axis=1)
     steps = direction * (choices[1:, None, :] - choices[:-1, :, None])  # (step, from, to)
-    # Two spellings of one day are less likely than two days in a row, and an exchange needs a reason.
-    costs = np.log1p(np.abs(steps)) + 2.0 * (steps <= 0) + [0.0, 0.01]
-    kept, exchanged = 0.0, 0.01
+    # A step back costs more, as does none: two spellings of one day are less likely than two days in a row.
+    costs = np.log1p(np.abs(steps)) + 2.0 * (steps <= 0)
+    # Where the steps leave a doubt, as between regions, the order tends to stay and the dates to keep in the span.
+    costs += 0.5 * (1 - np.eye(2)) * ((first != second)[1:] & (first != second)[:-1])[:, None, None]
+    outside = 2.0 * ~_inside(choices, span) + np.array([0.0, 0.01])  # a tie keeps the date as written
+    costs += outside[1:, None, :]
+    kept, exchanged = outside[0].tolist()
     came_from = []
     for keep_keep, keep_swap, swap_keep, swap_swap in costs.reshape(-1, 4).tolist():
         to_kept, to_exchanged = (

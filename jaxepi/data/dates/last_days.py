@@ -10,7 +10,8 @@ from ..cells.headings import calendar_unit, period_edge, unit_and_event
 from ..names import option, quoted
 from .options import DateOptions
 from .periods import PERIOD_DAYS, PERIOD_MONTHS, Periods
-from .timeline import HEADER, Timeline
+from .spelt_days import HEADER
+from .timeline import Timeline
 
 _MONDAY, _SUNDAY = 4, 3  # as remainders of days since 1970, which began on a Thursday
 

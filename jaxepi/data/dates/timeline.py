@@ -13,12 +13,12 @@ from ..cells.headings import calendar_unit, is_age, is_place, is_sex
 from ..cells.spelling import spelling, time_of_day
 from ..files.raw_table import RawTable, second_table
 from ..names import cell_text, counted, is_total, option, quoted, words
-from .column_days import DateCells, column_days
+from .column_days import column_days
 from .date_columns import date_columns, dates_across, joined, months_across
 from .options import DateOptions
+from .spelt_days import HEADER, DateCells
 
 CASES = "cases"  # the name of the one series in a wide table or a line list
-HEADER = "the header"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,8 +10,9 @@ from ..calendar import Day, day_text, parse_day
 from ..cells.figures import distinct
 from ..cells.headings import calendar_unit, is_place, is_release, mentions_date
 from ..cells.spelling import spelling, time_of_day
-from ..dates.column_days import DateCells, column_days
+from ..dates.column_days import column_days
 from ..dates.options import DateOptions
+from ..dates.spelt_days import DateCells
 from ..dates.timeline import Timeline
 from ..names import counted, listed, option, quoted, words
 from .labels import series_keys, subdivided

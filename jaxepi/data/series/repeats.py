@@ -7,8 +7,8 @@ from ...core.errors import InputError
 from ..cells.figures import distinct, is_number
 from ..cells.headings import is_measure, is_place, is_rate
 from ..cells.spelling import spelling
-from ..dates.several_files import FILE
 from ..names import counted, is_population, listed, option, quoted, words
+from ..several_files import FILE
 from .counts import Counts
 from .labels import Labels, series_keys, subdivided, telling_apart
 from .parts import TotalRow, total_among, why_not_parts

@@ -10,9 +10,9 @@ import pandas as pd
 from ...core.errors import InputError
 from ..cells import headings
 from ..cells.figures import Figures
-from ..dates.several_files import FILE
 from ..dates.timeline import CASES, Timeline
 from ..names import is_population, listed, option, quoted, resolve, words
+from ..several_files import FILE
 from .labels import Labels, labels, subdivided
 
 _REMARKS = re.compile(r"\b(?:notes?|comments?|remarks?)\b")

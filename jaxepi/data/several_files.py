@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...core.errors import InputError
-from .. import limits
-from ..files.sources import Source
-from ..names import folded, listed, quoted
-from .timeline import Timeline
+from ..core.errors import InputError
+from . import limits
+from .dates.timeline import Timeline
+from .files.sources import Source
+from .names import folded, listed, quoted
 
 FILE = "file"  # the column that names each row's file
 
