@@ -40,7 +40,7 @@ def read_matrix(
         raise InputError("The file has no numbers in it.")
     top = int(numeric.any(axis=1).argmax())
     left = int(numeric[top:].any(axis=0).argmax())
-    # Labels may be numbers too. An empty corner gives them away.
+    # Labels may be numbers too, such as ages. Then the top left cell is empty.
     if cells[max(top - 1, 0), 0] == "" and left == 0 and min(cells.shape) > 1:
         top, left = max(top, 1), 1
     elif top == 0 and left and cells[0, 0] == "":

@@ -155,3 +155,8 @@ def test_zeros_keep_to_the_period(dates):
         2,
         3,
     ]
+
+
+def test_days_that_are_evenly_spaced_by_chance_are_still_days():
+    cases = read_cases(pd.DataFrame({"date": ["2021-03-01", "2021-03-04"], "n": [4, 2]}), gaps="zero")
+    assert cases["n"].tolist() == [4, 0, 0, 2]

@@ -103,7 +103,7 @@ class _OpenMark(InputError):
 
 
 class Figures:
-    """Reads the numbers of one table, whose columns can vouch for each other's decimal mark."""
+    """Reads the numbers of one table, in which one column may show the decimal mark of another."""
 
     def __init__(
         self, table: pd.DataFrame, unit: str, decimal: str | None, missing: Iterable[object]

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...core.errors import InputError
@@ -124,7 +125,7 @@ class _Disorder(NamedTuple):
 
 
 def _gaps(days: np.ndarray) -> int:
-    steps = np.diff(np.unique(days[np.isfinite(days)]))
+    steps = np.diff(np.sort(pd.unique(days[np.isfinite(days)])))
     return int((steps > 1.5 * np.median(steps)).sum()) if len(steps) else 0
 
 
@@ -135,11 +136,14 @@ def _is_regular(days: np.ndarray) -> bool:
     return steps in ({1}, {7}, {14}) or (not _gaps(days) and bool((_day_of_month(days) == 1).all()))
 
 
-def _disorder(days: np.ndarray) -> _Disorder:
+def _reversals(days: np.ndarray) -> int:
     steps = np.diff(days)
-    back, forward = int((steps < 0).sum()), int((steps > 0).sum())
+    return int(min(np.count_nonzero(steps < 0), np.count_nonzero(steps > 0)))
+
+
+def _disorder(days: np.ndarray) -> _Disorder:
     return _Disorder(
-        _gaps(days), min(back, forward), float(np.ptp(days)), float(np.log1p(np.abs(steps)).sum())
+        _gaps(days), _reversals(days), float(np.ptp(days)), float(np.log1p(np.abs(np.diff(days))).sum())
     )
 
 
@@ -213,26 +217,27 @@ def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) ->
     """
     plain = _disorder(first)
     # Without dates past the 12th there is nothing to hold on to: the firsts of the months would pass for days.
-    if (
-        not (plain.gaps or plain.reversals)
-        or len(np.unique(first[_day_of_month(first) > 12])) < 2 - known_mixed
-    ):
+    if not (plain.gaps or plain.reversals) or (_day_of_month(pd.unique(first)) > 12).sum() < 2 - known_mixed:
         return None
     certain = first == second
     # Dates up to the 12th may lie a little beyond the first or last that is certain.
     span = first[certain].min() - 20, first[certain].max() + 20
     # Every doubtful date exchanged, as a spreadsheet does; or only those that then fall among the certain ones.
     by_rule = [second, np.where(_inside(second, span) & ~_inside(first, span), second, first)]
-    by_sequence = [_smoothest(first, second, span)] if _jumps_could_shrink(first, second) else []
-    better = []
-    for number, reading in enumerate(by_rule + by_sequence):
-        new, changes = _disorder(reading), len(np.unique(first[reading != first]))
-        if not changes:
+    by_sequence = first.copy()
+    if (near := _near_jumps(first, second)).any():
+        direction = 1 if np.sign(np.diff(first[certain])).sum() >= 0 else -1
+        by_sequence[near] = _smoothest(first[near], second[near], span, direction)
+    better, was_sorted = [], _is_sorted(first, certain)
+    for number, reading in enumerate([*by_rule, by_sequence]):
+        changes = len(pd.unique(first[reading != first]))
+        if not changes or (was_sorted and _reversals(reading) > plain.reversals):
             continue
+        new = _disorder(reading)
         if in_sequence := _is_sorted(reading, certain):
             fits = new.travel < plain.travel and (known_mixed or _sorts_better(plain, new, changes))
         else:  # only the gaps tell, and a path through shuffled rows means nothing
-            fits = number < len(by_rule) and not _is_sorted(first, certain)
+            fits = number < len(by_rule) and not was_sorted
             closes_gaps = plain.gaps >= 3 * new.gaps + (1 if known_mixed else 3) and changes > 1
             fits = fits and (closes_gaps or (number == 0 and changes > 2 and new.span < 0.8 * plain.span))
         if fits:
@@ -255,9 +260,9 @@ def _sorts_better(plain: _Disorder, new: _Disorder, changes: int) -> bool:
 
 def _is_sorted(days: np.ndarray, certain: np.ndarray) -> bool:
     """Whether the dates run one way, but for the steps back to the start of each new region."""
-    reversals = _disorder(days).reversals
+    reversals = _reversals(days)
     # With few dates to a region those steps are many, but the dates that are certain have them too.
-    return reversals <= len(days) / 8 or reversals <= min(len(days) / 4, _disorder(days[certain]).reversals)
+    return reversals <= len(days) / 8 or reversals <= min(len(days) / 4, _reversals(days[certain]))
 
 
 def _inside(days: np.ndarray, others: ArrayLike) -> np.ndarray:
@@ -269,19 +274,21 @@ def _day_of_month(days: np.ndarray) -> np.ndarray:
     return (dates - dates.astype("datetime64[M]")).astype(np.int64) + 1
 
 
-def _jumps_could_shrink(first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether an exchange would turn any jump between rows into a short step, in rows that are not shuffled."""
+def _near_jumps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The rows around each jump that an exchange would shorten, out to the nearest certain date on each side."""
     steps = [np.abs(after[1:] - before[:-1]) for after in (first, second) for before in (first, second)]
     shrinks = np.minimum.reduce(steps) < np.minimum(steps[0] - 10, 32)
-    return bool(shrinks.any() and (steps[0] > 20).mean() < 0.9)
+    stretch = np.cumsum(first == second)
+    near = (np.bincount(stretch[:-1][shrinks], minlength=stretch[-1] + 1) > 0)[stretch]
+    near[1:] |= near[:-1].copy()
+    return near
 
 
-def _smoothest(first: np.ndarray, second: np.ndarray, span: ArrayLike) -> np.ndarray:
+def _smoothest(first: np.ndarray, second: np.ndarray, span: ArrayLike, direction: int) -> np.ndarray:
     """The choice for each date that gives the shortest steps in the file's direction (Viterbi's algorithm).
 
     A step costs its logarithm, so that one long step, back to the start of the next region, costs little.
     """
-    direction = 1 if np.sign(np.diff(first[first == second])).sum() >= 0 else -1
     choices = np.stack([first, second], axis=1)
     steps = direction * (choices[1:, None, :] - choices[:-1, :, None])  # (step, from, to)
     # A step back costs more, as does none: two spellings of one day are less likely than two days in a row.

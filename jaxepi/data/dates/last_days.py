@@ -85,6 +85,8 @@ def _spacing(days: np.ndarray, follows: np.ndarray, edge: str | None, unit: str 
     # The period that the column is named for needs less proof. The others are tried longest first.
     for period in sorted(["year", "quarter", "month", "fortnight", "week"], key=lambda each: each != unit):
         if period in PERIOD_MONTHS:
+            if steps.min() < 28 and period != unit:
+                continue
             periods = Periods(period)
             apart = np.diff(periods.holding(days))[follows]
             on_edges = any((periods.end_of(each) == each).all() for each in (days, days - 1))

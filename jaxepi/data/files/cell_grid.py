@@ -25,7 +25,7 @@ def to_grid(rows: Iterable[tuple[int, Sequence[object]]], *, delimited: bool = F
     lengths: list[int] = []
     width = 0
     for line, row in rows:
-        if row.count("") == len(row):
+        if not row or (row[0] == "" and row.count("") == len(row)):
             continue
         flat += row
         lines.append(line)

@@ -101,7 +101,7 @@ def _header_row(top: np.ndarray, kinds: np.ndarray, lines: np.ndarray) -> tuple[
         (numbers & (usual == "n")).any(axis=1) & ~(dates | (kinds == "t") & (usual != "t")).any(axis=1)
     ] = 0
     labels[~(dates | (kinds == "t")).any(axis=1)] = 0
-    # Days as numbers across the top look like data, but for their even steps.
+    # A header of day numbers or years looks like a row of data, except that its numbers rise in even steps.
     steps = [
         row
         for row in np.flatnonzero(body)[:5]
@@ -109,7 +109,7 @@ def _header_row(top: np.ndarray, kinds: np.ndarray, lines: np.ndarray) -> tuple[
     ]
     if steps and not (usual == "d").any():
         labels[steps[0]] += (kinds[steps[0]] == "n").sum() * (labels.max() <= labels[steps[0]] + 1)
-    # A line of export details names too few of the columns.
+    # A line such as "Exported, 2024-01-31" fills too few of the columns to be their header.
     labels[(top[: len(kinds), usual != " "] != "").mean(axis=1) < 0.3] = 0
     below = body.sum() - np.cumsum(body)
     candidates = np.flatnonzero((labels > 0) & (below >= max(1, body.sum() // 3)))
@@ -171,7 +171,7 @@ def _header(top: np.ndarray, kinds: np.ndarray, usual: np.ndarray, at: int) -> t
         if (top[other, 1:] == "").all():  # a title
             continue
         upper, lower = ([header_text(cell) for cell in top[row]] for row in sorted((at, other)))
-        # A group's name stands over the first of its columns only.
+        # In "Cases, , Deaths, " above "New, Total, New, Total", each upper name holds until the next.
         groups = itertools.accumulate(upper, lambda group, name: name or group)
         joined = [
             f"{group} {name}".strip() if name and name != own else own

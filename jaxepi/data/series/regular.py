@@ -30,7 +30,7 @@ def with_zeros(
             f"{option('count', True) if line_list else option('gaps', 'zero')}."
         )
     step = 1 if line_list else int(np.gcd.reduce(counts.days - counts.days[0])) or 1
-    period = counts.period or {1: "day", 7: "week", 14: "fortnight"}.get(step if counts.dated else 0)
+    period = counts.period or (None if not counts.dated else "day" if step % 7 else "week")
     periods = Periods(period or step, int(counts.days[0]))
     numbers = periods.holding(counts.days)
     if (off := periods.last_day(numbers) != counts.days).any():
@@ -39,18 +39,16 @@ def with_zeros(
             f"telling which are absent. Leave out {option('gaps', 'zero')}, or read one region at a time."
         )
     low, high = periods.holding(np.array([first, last]))
+    # A week that ends after the file's last date has not been reported yet.
     high -= period not in PERIOD_MONTHS and periods.last_day(high) > last
     full = _on_calendar(counts, periods, min(low, numbers.min()), max(high, numbers.max()), 0.0)
     values = full.values
     for column, name in enumerate(counts.series):
         if is_population(name) or name in totals or _is_total(counts, column):
-            held = (
-                pd.Series(np.where(values[:, column] == 0, np.nan, values[:, column]))
-                .groupby(full.codes)
-                .ffill()
-            )
+            empty = values[:, column] == 0
+            held = pd.Series(np.where(empty, np.nan, values[:, column])).groupby(full.codes).ffill()
             held = held.groupby(full.codes).bfill() if is_population(name) else held.fillna(0)
-            values[:, column] = np.where(values[:, column] == 0, held, values[:, column])
+            values[:, column] = np.where(empty, held, values[:, column])
     if not line_list:
         notes.append(
             f"Took empty cells and {counted(len(values) - len(counts.values), 'absent row')} to mean no new cases."
