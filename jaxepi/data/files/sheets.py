@@ -1,11 +1,16 @@
-"""Files that may hold several tables: Excel workbooks and HTML pages."""
+"""Files that may hold several tables: workbooks and HTML pages."""
 
+import contextlib
 import datetime
 import io
 import itertools
+import pickle
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from ...core.errors import InputError
@@ -17,7 +22,7 @@ from .raw_table import has_figures
 Rows = Iterator[tuple[int, list[object]]]
 
 
-def read_workbook(data: bytes, sheet: str | int | None, notes: list[str]) -> CellGrid:
+def read_xlsx(data: bytes, sheet: str | int | None, notes: list[str]) -> CellGrid:
     """One sheet of an xlsx file, with the values that its formulas last gave."""
     import openpyxl
 
@@ -31,6 +36,32 @@ def read_workbook(data: bytes, sheet: str | int | None, notes: list[str]) -> Cel
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML parsers raise
         raise InputError(f"The workbook is damaged ({error}). Open it and save it again.") from None
+
+
+def read_xls_or_ods(data: bytes, sheet: str | int | None, notes: list[str]) -> CellGrid:
+    """One sheet of an Excel 97-2003 or OpenDocument workbook."""
+    # -P keeps the files beside the script from hiding the standard library's.
+    command = [sys.executable, "-P", str(Path(__file__).with_name("calamine_script.py"))]
+    sheets: dict[str, list[list[object]]] = {}
+    # A few bytes can ask for a row to be repeated a billion times, so the time allowed goes by the file's size.
+    with contextlib.suppress(subprocess.TimeoutExpired):
+        run = subprocess.run(command, input=data, capture_output=True, timeout=8 + len(data) / 20_000)
+        if b"ModuleNotFoundError" in run.stderr:
+            raise InputError(
+                "This kind of workbook needs python-calamine. Install it, or save the file as xlsx."
+            )
+        sheets = {} if run.returncode else pickle.loads(run.stdout)
+    if not sheets:
+        raise InputError(
+            "The file is damaged, too large, locked with a password, or no workbook in Excel 97-2003 or "
+            "OpenDocument format. Open it and save it as xlsx or CSV."
+        )
+
+    def rows(name: str) -> Rows:
+        limits.enforce_table(len(sheets[name]), 1)
+        return ((line, list(map(_sheet_cell, values))) for line, values in enumerate(sheets[name], 1))
+
+    return _choose({name: partial(rows, name) for name in sheets}, sheet, "sheet", notes)
 
 
 def read_html(text: str, sheet: str | int | None, notes: list[str]) -> CellGrid:

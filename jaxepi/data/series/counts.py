@@ -5,8 +5,11 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from ..calendar import day_text
-from ..names import quoted
+from ..calendar import day_text, usual_interval
+from ..cells.figures import Figures
+from ..dates.periods import PERIOD_DAYS
+from ..dates.timeline import Timeline
+from ..names import counted, listed, quoted
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,6 +22,7 @@ class Counts:
     regions: list[str]
     series: list[str]
     dated: bool
+    period: str | None  # what each count covers, if that is known
 
     def take(self, rows: np.ndarray) -> "Counts":
         return dataclasses.replace(
@@ -34,6 +38,21 @@ class Counts:
         region = self.regions[self.codes[row]]
         return day_text(self.days[row], self.dated) + (f" in {quoted(region)}" if region else "")
 
+    def cells(self, marked: np.ndarray, noun: str = "cell") -> str:
+        """How many values are marked, in which series and from when, for a message."""
+        names = [self.series[column] for column in np.flatnonzero(marked.any(axis=0))]
+        first = self.place(np.asarray(marked.any(axis=1)))
+        return f"{counted(int(marked.sum()), noun)} of {listed(names)}, from {first}"
+
+    def interval(self) -> float:
+        """The usual time from one report to the next. The rows must be sorted."""
+        if self.period:
+            return PERIOD_DAYS[self.period]
+        if self.days.dtype.kind == "i":
+            return usual_interval(self.days, self.codes)
+        steps = np.diff(self.days)[np.diff(self.codes) == 0]
+        return float(np.median(steps)) if len(steps) else 1
+
     def to_frame(self) -> pd.DataFrame:
         frame = pd.DataFrame(self.values, columns=pd.Index(self.series))
         if self.regions != [""]:
@@ -44,4 +63,19 @@ class Counts:
             unit = "ns" if np.abs(dates).max() <= pd.Timedelta.max.days else "s"
             dates = dates.astype("datetime64[D]").astype(f"datetime64[{unit}]")
         frame.insert(0, "date", dates)
+        frame.attrs["period"] = self.period
         return frame
+
+
+def to_counts(
+    timeline: Timeline, series: list[str], figures: Figures, blank: float
+) -> tuple[Counts, pd.DataFrame]:
+    """The series as numbers, sorted by region and time, and the other columns in the same order."""
+    # The sort is stable, so of two rows for one time the later in the file stays the later.
+    order = np.lexsort((timeline.minutes, timeline.days, timeline.codes))
+    neighbours = np.stack([order[:-1], order[1:]])[:, np.diff(timeline.codes[order]) == 0]
+    values = figures.read_series(timeline.rows.loc[:, series], neighbours, blank)
+    counts = Counts(
+        timeline.codes, timeline.days, values, timeline.regions, series, timeline.dated, timeline.period
+    )
+    return counts.take(order), timeline.rows.drop(columns=series).iloc[order]

@@ -1,23 +1,16 @@
-"""The names of regions, and choosing rows by them or by any other label."""
+"""The names of regions, with slips of typing set right."""
 
+import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
-from ..cells.figures import distinct
-from ..names import as_list, cell_text, counted, folded, listed, option, quoted, resolve
-
-
-def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """A column as codes into its sorted texts. `NA` stays a name and `01` keeps its zero."""
-    codes, cells = distinct(column)
-    texts = [cell_text(cell) for cell in cells]
-    names = sorted(set(texts))
-    position = {name: code for code, name in enumerate(names)}
-    return np.array([position[text] for text in texts], int)[codes], names
+from ..dates.timeline import Timeline
+from ..names import as_list, counted, folded, listed, option, quoted
+from .labels import Labels, labels, matching
 
 
 def region_key(name: str) -> str:
@@ -25,7 +18,25 @@ def region_key(name: str) -> str:
     return re.sub("[‐-―]", "-", re.sub("[‘’]", "'", folded(name))).rstrip(".")
 
 
-def read_regions(
+def with_regions(
+    timeline: Timeline,
+    keep: np.ndarray,
+    region: str | None,
+    only: str | Sequence[str] | None,
+    notes: list[str],
+) -> tuple[Timeline, np.ndarray]:
+    """The timeline with the regions of the rows in `keep`, and which of those rows have a region that is wanted."""
+    codes = np.where(keep, 0, -1)
+    if region is None or not keep.any():
+        return dataclasses.replace(timeline, codes=codes), keep
+    column = timeline.rows.loc[:, region].loc[keep]
+    codes[keep], names = _read_regions(column, timeline.days[keep], timeline.wide, timeline.unit, notes)
+    keep = codes >= 0 if only is None else matching(Labels(codes, names), as_list(only), "region", "the file")
+    rows = timeline.rows.drop(columns=region)
+    return dataclasses.replace(timeline, rows=rows, codes=codes, regions=names), keep
+
+
+def _read_regions(
     column: pd.Series, days: np.ndarray, wide: bool, unit: str, notes: list[str]
 ) -> tuple[np.ndarray, list[str]]:
     """Each row's region as a code into the names, or -1 if it has none."""
@@ -40,7 +51,7 @@ def read_regions(
         for other in others:
             # Two spellings on one date may be two places, unless the region comes in parts anyway.
             own = np.unique(days[codes == main])
-            if np.isin(days[codes == other], own).any() and rows[main] < 2 * len(own):
+            if np.isin(days[codes == other], own).any() and rows[main] < 1.5 * len(own):
                 apart += [names[main], names[other]]
             else:
                 target[other] = main
@@ -66,20 +77,3 @@ def read_regions(
         )
         target[0] = -1
     return target[codes], names
-
-
-def matching(codes: np.ndarray, names: list[str], wanted: Sequence[str], kind: str, where: str) -> np.ndarray:
-    """Which rows have one of the `wanted` names."""
-    present = [names[code] for code in np.unique(codes[codes >= 0])]
-    return np.isin(codes, [names.index(resolve(cell_text(name), present, kind, where)) for name in wanted])
-
-
-def rows_where(rows: pd.DataFrame, where: Mapping[str, str | Sequence[str]]) -> np.ndarray:
-    """Which rows have, in each of the columns named, one of the values given for it."""
-    if not isinstance(where, Mapping):
-        raise InputError(f"where must map columns to values, as in {{'age': 'all'}}, not {where!r}.")
-    keep = np.ones(len(rows), bool)
-    for name, values in where.items():
-        column = resolve(name, map(str, rows.columns), where="the file")
-        keep &= matching(*labels(rows.loc[:, column]), as_list(values), "value", f"column {quoted(column)}")
-    return keep
