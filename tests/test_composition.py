@@ -214,7 +214,7 @@ def kalman_filter(row, tmp_path):
 
 
 def optimal_control(row, tmp_path):
-    options = {"horizon": 30, "intervals": 3, "controls": {"masks": (0, 0.5)}}
+    options = {"horizon": 30, "intervals": 30, "controls": {"masks": (0, 0.5)}}
     plan = je.optimal_control(row.outbreak, cost=lambda t, x, u: jnp.sum(x.I) + 2e5 * u.masks**2, **options)
     assert plan.converged and plan.cost < 0.99 * plan.baseline_cost
     on_days = np.isin(plan.trajectory.times, DAYS)
@@ -222,7 +222,7 @@ def optimal_control(row, tmp_path):
     plan.save(tmp_path / "plan.npz")
     onward = je.simulate(je.Plan.load(tmp_path / "plan.npz", row.model).at(START + CUT), times=range(19))
     np.testing.assert_allclose(onward["prevalence"], plan.trajectory["prevalence"][on_days][CUT:], rtol=1e-3)
-    assert list(plan.to_frame()["date"]) == list(START + np.array([0, 10, 20]))
+    assert list(plan.to_frame()["date"]) == list(DATES[:-1])
 
 
 def fit(row, tmp_path):
@@ -277,6 +277,7 @@ def listed(message):
 
 @pytest.mark.parametrize("entry_point", ENTRY_POINTS, ids=lambda each: each.__name__)
 @pytest.mark.parametrize("features", ROWS)
+@pytest.mark.slow
 def test_each_feature_in_each_entry_point(features, entry_point, tmp_path):
     if features == "order" and entry_point in NO_FRACTIONAL_FORM:
         with pytest.raises(je.InputError, match=listed("has no fractional form")):

@@ -13,6 +13,7 @@ from ..core.model import Model
 from ..core.outbreak import Outbreak, as_outbreak
 from ..core.parameters import declared, with_values
 from ..core.state import State
+from ..core.time.schedules import counting_from
 
 
 def without_infection(model: Model, x: Mapping[str, Any]) -> State:
@@ -73,7 +74,8 @@ def accumulators(model: Model, x: Mapping[str, Any]) -> list[str]:
     if not sinks:
         return []
     shapes = State({name: np.zeros(np.shape(x[name])) for name in model.compartments})
-    program = jax.make_jaxpr(lambda x: rates(flows_at(model, 0.0, x)))(shapes).jaxpr
+    with counting_from(0.0):  # Any date will do for the pattern.
+        program = jax.make_jaxpr(lambda x: rates(flows_at(model, 0.0, x)))(shapes).jaxpr
     read = {id(each) for step in program.eqns for each in step.invars} | set(map(id, program.outvars))
     inputs = dict(zip(model.compartments, program.invars, strict=True))
     return [name for name in sinks if id(inputs[name]) not in read]
@@ -95,7 +97,8 @@ def infectious_sources(model: Model, x: Mapping[str, Any]) -> dict[str, list[str
         return jnp.stack([jnp.sum(flows[name]) for name in infections])
 
     count = len(model.infected)
-    none, *each = np.asarray(jax.jit(jax.vmap(raised))(np.eye(count + 1, count, -1)))
+    with counting_from(0.0):
+        none, *each = np.asarray(jax.jit(jax.vmap(raised))(np.eye(count + 1, count, -1)))
     return {
         flow: [name for name, found in zip(model.infected, each, strict=True) if found[index] > none[index]]
         for index, flow in enumerate(infections)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -106,13 +107,18 @@ def keep_current(model: Model, x: Mapping[str, Any]) -> None:
     forget_if_changed(key, record(everything, lambda: (arrays, np.zeros(()), State(x)), rest, key))
 
 
+def _as_jax(x: State) -> State:
+    """A user's code always sees JAX's arrays, which have `.at` and divide by zero without a warning."""
+    return jax.tree.map(jnp.asarray, x)
+
+
 def flows_at(model: Model, t: Float[ArrayLike, ""], x: State) -> Mapping[str, Flow]:
     """The model's flows, with its schedules read at `t`. An event is a flow at the rate of zero."""
     return {
         name: Flow(flow.source, flow.target, jnp.zeros(np.shape(flow.rate)))
         if isinstance(flow, Event)
         else flow
-        for name, flow in model.at(t).flows(t, x).items()
+        for name, flow in model.at(t).flows(t, _as_jax(x)).items()
     }
 
 
@@ -138,7 +144,7 @@ def events_between(start: Any, end: Any, *, whole_people: bool = False) -> Flows
 
 def outputs_at(model: Model, t: Float[ArrayLike, ""], x: State) -> State:
     """The model's outputs."""
-    values = model.at(t).outputs(t, x) if callable(model.outputs) else {}
+    values = model.at(t).outputs(t, _as_jax(x)) if callable(model.outputs) else {}
     return State({name: jnp.asarray(value, dtype=float) for name, value in values.items()}, "output")
 
 

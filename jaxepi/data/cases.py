@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.errors import InputError, JaxepiWarning, unknown_name
-from .calendar import Day
+from ..core.time.calendar import DateLike
 from .cells.figures import Figures
 from .dates.last_days import to_last_days
 from .dates.options import DateOptions
@@ -54,7 +54,7 @@ def read_cases(
     columns: str | Sequence[str] | None = None,
     series_column: str | None = None,
     count: bool = False,
-    as_of: Day | None = None,
+    as_of: DateLike | None = None,
     difference: str | Sequence[str] | None = None,
     sum_into: Literal["week", "month", "quarter", "year"] | None = None,
     date_column: str | None = None,

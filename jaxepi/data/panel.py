@@ -14,8 +14,8 @@ import pandas as pd
 from ..core.errors import InputError, JaxepiWarning, unknown_name
 from ..core.time.calendar import DateLike, Day, as_dates, day_numbers, day_text, parse_day
 from . import limits
-from .calendar import usual_interval
 from .cases import read_cases
+from .intervals import usual_interval
 from .names import as_list, folded, listed, option, quoted, resolve
 from .populations import read_populations
 

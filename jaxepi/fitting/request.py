@@ -97,6 +97,8 @@ def _record(value: Any) -> Any:
         for each in dataclasses.fields(value)
         if (item := getattr(value, each.name)) not in (each.default, {}) or each.name in _ALWAYS_STORED
     }
+    if isinstance(value, Series) and value.loss is None:
+        del fields["loss"]
     return {"network": fields} if isinstance(value, Network) else fields
 
 

@@ -42,6 +42,7 @@ def test_users_formulae(own):
     assert same(r0_formula(own.Dengue()).expression ** 2, squared)
 
 
+@pytest.mark.slow
 def test_two_age_groups_have_a_formula_and_three_a_clear_error():
     formula = r0_formula(AgeSEIR(contacts=[[8, 2], [3, 5]])).expression
     other = np.array([[1.0, 4.0], [2.0, 7.0]])

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 
+@pytest.mark.slow
 def test_semarang_beats_the_baseline_and_the_scores_can_be_recomputed(cli, shared_data, tmp_path):
     run = cli(
         *("backtest", shared_data / "semarang.csv", "--model", "siqr", "--observe", "I=POSITIF"),

@@ -28,6 +28,7 @@ def lockdown(t):
     return 0.3 if t < 25 else 0.12
 
 
+@pytest.mark.slow
 def test_a_lockdown_is_dated_and_the_fit_carried_forward(cli, tmp_path):
     susceptible, ill = solved(lockdown, np.arange(80))
     pd.DataFrame({"date": DATES, "ill": ill[:50]}).to_csv(tmp_path / "cases.csv", index=False)
@@ -69,6 +70,7 @@ def test_counts_since_the_last_report_are_fitted_with_a_covariate(cli, tmp_path)
     assert pd.read_csv(tmp_path / "fit" / "fits.csv")["recovery"][0] == pytest.approx(0.1, rel=0.01)
 
 
+@pytest.mark.slow
 def test_months_of_unequal_length_are_fitted_and_forecast(cli, tmp_path):
     ends = pd.date_range("2019-12-31", "2021-10-31", freq="ME")
     new = -np.diff(solved(lambda t: 0.11, (ends - ends[0]).days)[0])
@@ -80,7 +82,7 @@ def test_months_of_unequal_length_are_fitted_and_forecast(cli, tmp_path):
     assert fitted["rmse"][0] < 1
 
     assert cli("forecast", *given, "--horizon", 93, "--out", tmp_path / "ahead").status == 0
-    assert list(pd.read_csv(tmp_path / "ahead" / "forecast.csv")["date"])[:3] == [
+    assert list(pd.read_csv(tmp_path / "ahead" / "summary.csv")["target_end_date"])[:3] == [
         "2021-11-30",
         "2021-12-31",
         "2022-01-31",

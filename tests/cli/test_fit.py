@@ -102,6 +102,7 @@ def test_help_imports_nothing_heavy():
     assert "--rolling" in subprocess.check_output([sys.executable, "-c", program], text=True)
 
 
+@pytest.mark.slow
 def test_devices_processes_and_a_killed_run_all_give_the_plain_table(cli, school, tmp_path):
     arguments = ["fit", str(school), *OPTIONS, "--rolling", "6", "--starts", "4096"]
     assert cli(*arguments, "--out", tmp_path / "plain").status == 0

@@ -81,11 +81,11 @@ def test_a_change_leaves_the_past_of_a_fractional_outbreak_alone():
     options = {"horizon": 6, "intervals": 1, "controls": {"vaccination": (0, 0)}, "cost": lambda t, x, u: x.I}
     now = je.optimal_control(je.Outbreak(model, start, order=0.7), **options).at(4)
     changed = model.replace(transmission=je.Piecewise([0, 4], [0.5, 0.1]))
-    expected = je.simulate_fractional(changed, start, [0, 9], order=0.7)["I"][-1]
+    expected = float(je.simulate_fractional(changed, start, [0, 9], order=0.7)["I"][-1])
     assert je.simulate(now.replace(transmission=0.1), [5])["I"][0] == pytest.approx(expected, rel=1e-6)
     # A plan from there remembers it too.
     assert je.optimal_control(now, **options).baseline["I"][-1] == pytest.approx(
-        je.simulate(now, [6])["I"][0], rel=1e-4
+        float(je.simulate(now, [6])["I"][0]), rel=1e-4
     )
 
 

@@ -77,6 +77,7 @@ def test_gradient_through_a_schedule_that_closes_over_it():
     assert jax.jacfwd(end)(0.5) == pytest.approx(-2 * np.exp(-1), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_fit_recovers_a_known_order():
     days = np.arange(60)
     cases = pd.DataFrame(

@@ -62,6 +62,7 @@ def test_a_fixed_step_does_not_read_past_a_jump_at_its_end():
     )
 
 
+@pytest.mark.slow
 def test_transformations_agree_with_the_closed_form():
     def final(rate):
         return je.simulate(Logistic(rate=rate), START, [0, 2])["I"][-1]

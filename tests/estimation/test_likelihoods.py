@@ -51,5 +51,5 @@ def test_draws_have_the_mean_and_the_variance(name):
     assert drawn.mean() == pytest.approx(300, rel=0.01)
     # The robust likelihood's variance is that of its middle, and its tails add a fifth or so.
     assert drawn.var() == pytest.approx(
-        likelihood.variance(mean, noise)[0], rel=0.25 if name == "robust" else 0.04
+        float(likelihood.variance(mean, noise)[0]), rel=0.25 if name == "robust" else 0.04
     )

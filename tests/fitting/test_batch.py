@@ -248,6 +248,7 @@ def test_semarang_beats_the_papers_in_any_unit_together_or_alone(semarang):
     np.testing.assert_allclose(1000 * scaled[0].to_frame()["fitted"], fits[0].to_frame()["fitted"], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_rolling_semarang_windows_converge(semarang):
     fits = semarang(je.rolling(90))
     assert fits.converged[~np.isin(fits.status, ["too_few_points", "no_data"])].mean() >= 0.95

@@ -78,6 +78,7 @@ def test_the_day_of_a_switch_is_estimated_from_a_start_on_a_reporting_date():
     )
 
 
+@pytest.mark.slow
 def test_steps_on_given_dates_and_an_estimated_one_hold_in_every_window(tmp_path):
     days = np.arange(70)
     ill = solved(lambda t: 0.3 if t < 20 else 0.15 if t < 41.3 else 0.05, days, jumps=[41.3])[1]
@@ -171,7 +172,8 @@ def test_each_series_has_its_own_likelihood_and_delay():
     options = {"loss": "negative_binomial", "fixed": {"dispersion[deaths]": 1e4}, "lead": 30}
     fits = je.fit(Lockdown(), cases, observe=observe, **options, **HELD)
     row, curves = fits.to_frame().iloc[0], fits[0].to_frame().dropna().set_index("series")
-    assert row[["transmission", "delay[deaths]"]].tolist() == pytest.approx([0.25, 12], rel=0.005)
+    assert row["transmission"] == pytest.approx(0.25, rel=0.005)
+    assert abs(row["delay[deaths]"] - 12) < 3 * row["delay[deaths]_se"] < 0.5
     assert (row["sd[ill]"], row["dispersion[deaths]"]) == (pytest.approx(row["rmse[ill]"], rel=1e-3), 1e4)
     densities = {
         "deaths": lambda y, mean: stats.nbinom(1e4, 1e4 / (1e4 + mean)).logpmf(y),

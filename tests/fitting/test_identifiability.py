@@ -126,6 +126,7 @@ def test_the_boarding_school_determines_both_rates():
     assert "S(0)" in undetermined(row)
 
 
+@pytest.mark.slow
 def test_semarang_determines_a_product_and_a_sum_at_best(shared_data):
     starts = ["2020-04-09", "2020-09-06", "2021-02-02", "2021-07-02", "2021-12-01"]
     ends = ["2020-09-05", "2021-02-01", "2021-07-01", "2021-11-30", "2022-05-17"]

@@ -52,6 +52,7 @@ def test_mistakes_are_named(normal):
         normal[0].log_likelihood({"recovery": np.ones(3)})
 
 
+@pytest.mark.slow
 def test_blackjax_samples_the_posterior_that_quadrature_gives(normal):
     blackjax = pytest.importorskip("blackjax")
 

@@ -47,6 +47,7 @@ def test_weekly_counts_a_total_with_a_backlog_and_a_sum_are_fitted_together():
     assert (window.initial.I, window.origin) == (pytest.approx(50, rel=1e-3), np.datetime64("2024-01-01"))
 
 
+@pytest.mark.slow
 def test_a_reporting_fraction_delay_and_weekdays_are_recovered():
     days, course, lags = np.arange(1, 90), outbreak(), np.arange(0.01, 60, 0.02)
     factors = np.array([1.3, 1.2, 1.1, 1, 1, 0.8, 0.6])
@@ -63,6 +64,7 @@ def test_a_reporting_fraction_delay_and_weekdays_are_recovered():
     assert row[names].tolist() == pytest.approx([0.3, 0.4, 4, 1.3, 0.6], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_the_negative_binomial_recovers_its_dispersion_from_running_totals_by_region():
     days, random = np.arange(90), np.random.default_rng(1)
     means = np.r_[0, -np.diff(outbreak()(days)[0])]
@@ -137,6 +139,7 @@ def test_one_fit_follows_every_semarang_wave(shared_data):
     assert fits.rmse[0] < 60
 
 
+@pytest.mark.slow
 def test_active_recovered_and_dead_are_fitted_together_in_west_java(shared_data):
     cases = je.read_cases(shared_data / "west_java.csv")
     observe = {

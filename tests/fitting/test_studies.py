@@ -1,6 +1,7 @@
 """Published analyses, each as a user would write it. The values were computed apart from jaxepi."""
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import jaxepi as je
@@ -34,6 +35,7 @@ class Ebola(je.Model):
         ("Liberia", (20, 90), {"decay": 0}, (63.0, 1.586, 0, 0.710, 190.257)),
     ],
 )
+@pytest.mark.slow
 def test_ebola_in_2014(shared_data, country, lead, fixed, expected):
     totals = {"onset": f"{country}_Cases", "death": f"{country}_Death"}
     fits = je.fit(
@@ -55,7 +57,8 @@ def test_ebola_in_2014(shared_data, country, lead, fixed, expected):
         row["fatality"],
         -float(fits[0].log_likelihood({})),
     )
-    assert tuple(map(round, found, (1, 3, 5, 3, 3))) == pytest.approx(expected)
+    # Each is within rounding of its last digit. Sierra Leone's decay, 0.009735, lies on the edge between two.
+    assert (np.abs(np.subtract(found, expected)) * 10.0 ** np.array([1, 3, 5, 3, 3]) < 0.55).all()
     assert je.r0(fits[0].at(fits[0].origin)) == pytest.approx(row["r0"])
 
 

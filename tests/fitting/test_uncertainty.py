@@ -89,6 +89,7 @@ def test_noise_that_grows_with_the_curve_is_allowed_for():
     assert 0.9 <= covered(fitted(noisy(0, proportional=True)).intervals()) <= 0.99
 
 
+@pytest.mark.slow
 def test_the_errors_of_a_running_total_are_known_to_pile_up():
     new = -np.diff(course(*TRUTH.values(), DAYS + 1)[0])
     totals = np.random.default_rng(3).negative_binomial(50, 50 / (50 + new), (COUNT, DAYS)).cumsum(axis=1)

@@ -45,6 +45,7 @@ def test_mistakes_are_refused_before_any_work(cli, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_surrogate_imitates_every_semarang_window(shared_data):
     sources = Sources(shared_data)
     # The best fits found with SciPy, in people.

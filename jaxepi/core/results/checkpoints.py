@@ -47,7 +47,7 @@ def model_digest(model: Model, x: State) -> str:
             return vector_field(model, t, x)
 
         field.__name__ = vector_field.__name__
-        programs = [program_digest(lambda: eqx.filter_jit(field)(model, t, x))]
+        programs = [program_digest(lambda: eqx.filter_jit(field)(model, jnp.zeros(()), x))]
         if has_events(model, x) or shapes(model, x).outputs:
             programs.append(program_digest(lambda: (dict(model.at(t).flows(t, x)), outputs_at(model, t, x))))
     return digest(*programs, *(leaf for leaf in jax.tree.leaves(model) if not callable(leaf)))

@@ -13,9 +13,9 @@ from ...backend.tracing import switch_times
 from ..arrays import is_traced
 from ..equations import flows_at, has_events, rates
 from ..model import Event, Model
-from ..parameters import schedules_of, with_values
+from ..parameters import schedules_of
 from ..state import State
-from .schedules import Tabulated, counting_from
+from .schedules import Schedule, Tabulated, counting_from
 
 
 def jump_times(model: Model, x: Mapping[str, Any]) -> Float[Array, " jumps"]:
@@ -34,12 +34,20 @@ def implies_jumps(model: Model, x: Mapping[str, Any]) -> bool:
         return jax.eval_shape(lambda: _find(model, State(x))).size > 0
 
 
+class _Held(Schedule):
+    value: Any
+
+    def __call__(self, t: Any) -> Any:
+        return self.value
+
+
 def _find(model: Model, x: State) -> Float[Array, " jumps"]:
-    # A table declares its own jumps, and its look-up would only repeat them.
-    tables = {
-        name: each.values[0] for name, each in schedules_of(model).items() if isinstance(each, Tabulated)
-    }
-    model = with_values(model, tables)
+    # A table declares its own jumps. Its look-up would repeat them, and add the knots at which nothing jumps.
+    model = jax.tree.map(
+        lambda each: _Held(each.values[0]) if isinstance(each, Tabulated) else each,
+        model,
+        is_leaf=lambda each: isinstance(each, Tabulated),
+    )
     times = [switch_times(lambda t, x: rates(flows_at(model, t, x)), x)]
     if has_events(model, x):
         flows = model.at(0.0).flows(jnp.zeros(()), x).values()

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ...core.errors import InputError
-from ..calendar import day_text
+from ...core.time.calendar import day_text
 from ..cells.spelling import Spelling, civil_day, full_year
 from ..names import counted, option
 

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ...core.errors import InputError
-from ..calendar import day_text
+from ...core.time.calendar import day_text
 from ..cells.headings import calendar_unit, period_edge, unit_and_event
 from ..names import option, quoted
 from .options import DateOptions

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.errors import InputError
-from ..calendar import day_text
+from ...core.time.calendar import day_text
 from ..names import counted, option
 from .timeline import Timeline
 

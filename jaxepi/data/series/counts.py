@@ -5,10 +5,11 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from ..calendar import day_text, usual_interval
+from ...core.time.calendar import day_text
 from ..cells.figures import Figures
 from ..dates.periods import PERIOD_DAYS
 from ..dates.timeline import Timeline
+from ..intervals import usual_interval
 from ..names import counted, listed, quoted
 
 

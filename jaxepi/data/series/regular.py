@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
+from ...core.time.calendar import day_text
 from .. import limits
-from ..calendar import day_text
 from ..cells.headings import is_called_total, is_rate
 from ..dates.periods import PERIOD_DAYS, PERIOD_MONTHS, Periods
 from ..names import counted, is_population, listed, option

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from ...core.errors import InputError
-from ..calendar import Day, day_text, parse_day
+from ...core.time.calendar import DateLike, day_text, parse_day
 from ..cells.figures import distinct
 from ..cells.headings import calendar_unit, is_place, is_release, mentions_date
 from ..cells.spelling import spelling, time_of_day
@@ -34,7 +34,7 @@ class Releases:
     def take(self, rows: np.ndarray) -> "Releases":
         return Releases(self.column, self.times[rows])
 
-    def known_on(self, as_of: Day | None) -> np.ndarray:
+    def known_on(self, as_of: DateLike | None) -> np.ndarray:
         """Which rows had been published by the end of a day."""
         known = self.times < (np.inf if as_of in (None, LATEST) else parse_day(as_of, True) + 1)
         if not known.any():

@@ -5,7 +5,7 @@ import bisect
 import numpy as np
 
 from ...core.errors import InputError
-from ..calendar import day_text
+from ...core.time.calendar import day_text
 from ..cells.headings import is_called_cumulative, is_called_current, is_called_total
 from ..names import counted, listed, option
 from .counts import Counts
