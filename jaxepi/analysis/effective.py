@@ -12,15 +12,17 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.compiling import compiled_plainly
 from ..core.aliases import with_released_columns
-from ..core.equations import balance, flows_at, keep_current, structure
+from ..core.equations import flows_at, keep_current, structure
 from ..core.errors import InputError
+from ..core.groups import grouping
 from ..core.model import Model, require_model
 from ..core.outbreak import Outbreak
 from ..core.results.result import Result
 from ..core.results.trajectory import Trajectory
 from ..core.state import State
-from .flow_graph import accumulators, new_infections, populations, without_infection
-from .reproduction import linearised, next_generation_radius, spectral_radius
+from .carriers import carries_infection, require_listed_carriers
+from .flow_graph import accumulators, moved_into, new_infections, populations, without_infection
+from .next_generation import linearised, newly_infected, next_generation_radius, spectral_radius
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,7 +78,8 @@ def effective_reproduction(model: Model | Outbreak, trajectory: Trajectory) -> R
         raise InputError(f"The trajectory must be what simulate returns for {type(model).__name__}.")
     if any(value.shape[:1] != trajectory.times.shape for value in trajectory.states.values()):
         raise InputError("The trajectory holds several paths. Take one, or map over them with jax.vmap.")
-    keep_current(model, {name: value[0] for name, value in trajectory.states.items()})
+    keep_current(model, first := State({name: value[0] for name, value in trajectory.states.items()}))
+    require_listed_carriers(model, first)
     return _along(model, trajectory.times, trajectory.states)
 
 
@@ -100,7 +103,8 @@ def effective_number_and_growth(
     shift = jax.lax.stop_gradient(jnp.max(jnp.diag(transitions)))
     shifted = (new - transitions + shift * jnp.eye(len(new))) * (matters & matters[:, None])
     growth = (shifted[0, 0] if len(new) == 1 else spectral_radius(shifted)) - shift
-    return next_generation_radius(model, x, new, transitions), growth
+    unknown = jnp.where(carries_infection(model, x, t), jnp.nan, 1)
+    return unknown * next_generation_radius(model, x, new, transitions), unknown * growth
 
 
 def per_case(model: Model, x: State, t: Float[ArrayLike, ""]) -> tuple[Array, Array]:
@@ -112,16 +116,16 @@ def per_case(model: Model, x: State, t: Float[ArrayLike, ""]) -> tuple[Array, Ar
     for group in populations(model, x):
         immune = [name for name in group if name not in not_immune]
         for name in group:
-            if immune and name in model.infected and x[name].shape == x[immune[0]].shape:
-                clear[immune[0]] += x[name]
+            moved = moved_into(grouping(model), x, name, immune[0]) if immune else None
+            if name in model.infected and moved is not None:
+                clear[immune[0]] += moved
     new, transitions = linearised(model, State(clear), t)
     # A trace of infection in the empty compartments lets the rows of absent strains be scaled too.
     trace = jnp.finfo(new.dtype).eps ** 0.9 * sum(jnp.sum(value) for value in x.values())
     infected = State({name: jnp.where(x[name] > 0, x[name], trace) for name in model.infected})
 
     def incidence(x: State) -> Array:
-        flows = flows_at(model, t, x)
-        return ravel_pytree(balance({name: flows[name] for name in infections}, infected))[0]
+        return newly_infected(model, x, flows_at(model, t, x))
 
     # What that misses (nobody is immune, or incidence saturates) is made up by scaling each row.
     linear, actual = (

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.equations import flows_at, infection_flows, initial_state, rates, structure
 from ..core.errors import InputError
+from ..core.groups import Grouping, grouping
 from ..core.model import Model
 from ..core.outbreak import Outbreak, as_outbreak
 from ..core.parameters import declared, with_values
@@ -24,7 +25,7 @@ def without_infection(model: Model, x: Mapping[str, Any]) -> State:
 
 def new_infections(model: Model, x: Mapping[str, Any]) -> tuple[str, ...]:
     """The names of the flows that are new infections. A model without any cannot be analysed."""
-    names = infection_flows(model, structure(model, x))
+    names = infection_flows(model, x)
     if not names:
         raise InputError(
             f"No flow of {type(model).__name__} leads into an infected compartment from outside them. "
@@ -41,6 +42,15 @@ def populations(model: Model, x: Mapping[str, Any]) -> list[list[str]]:
         groups = [group for group in groups if group not in joined] + [set().union(*joined)]
     ordered = [[name for name in model.compartments if name in group] for group in groups]
     return sorted(ordered, key=lambda group: model.compartments.index(group[0]))
+
+
+def population_of(model: Model, x: Mapping[str, Any], name: str | None) -> tuple[str, ...]:
+    """The compartments of the population to which one belongs. Without a name, all of them."""
+    groups = populations(model, x)
+    own = next((group for group in groups if name in group), model.compartments)
+    # If no flow joins it to the infected, its people must reach them by leaving and arriving in two flows.
+    joined = not model.infected or set(own) & set(model.infected)
+    return tuple(own if joined else model.compartments)
 
 
 def entry_owners(x: Mapping[str, Any]) -> np.ndarray:
@@ -61,9 +71,11 @@ def susceptible(model: Model, x: Mapping[str, Any]) -> list[str]:
     leaves out the vaccinated and the recovered, even if they can be infected too.
     """
     flows = structure(model, x)
-    sources = {flows[name].source for name in infection_flows(model, flows)}
-    entered = {flow.target for flow in flows.values() if flow.source is not None}
-    groups = [[name for name in group if name in sources] for group in populations(model, x)]
+    sources = {flows[name].source for name in infection_flows(model, x)}
+    entered = {flow.target for flow in flows.values() if flow.source not in (None, flow.target)}
+    groups = [
+        [name for name in group if name in sources - set(model.infected)] for group in populations(model, x)
+    ]
     return [name for group in groups for name in group if name == group[0] or name not in entered]
 
 
@@ -83,7 +95,7 @@ def accumulators(model: Model, x: Mapping[str, Any]) -> list[str]:
 
 def infectious_sources(model: Model, x: Mapping[str, Any]) -> dict[str, list[str]]:
     """For each flow of new infections, the infected compartments that can cause it."""
-    infections = infection_flows(model, structure(model, x))
+    infections = infection_flows(model, x)
     if not infections:
         return {}
 
@@ -110,7 +122,7 @@ def probe_state(model: Model) -> State:
     lengths = [np.shape(getattr(model, name))[:1] for name in declared(model)]
     failures = []
     for shape in dict.fromkeys([(), *lengths]):
-        x = State({name: np.ones(shape) for name in model.compartments})
+        x = State({name: np.ones(grouping(model).shape_of(name, shape)) for name in model.compartments})
         try:
             structure(model, x)
         except InputError as error:
@@ -124,7 +136,8 @@ def unit_population(model: Model) -> State:
     """One susceptible person in each population and group."""
     x = probe_state(model)
     try:
-        return initial_state(model, {name: x[name] for name in susceptible(model, x)})
+        people = {name: grouping(model).total(name, x[name]) for name in susceptible(model, x)}
+        return initial_state(model, {name: np.ones_like(each) for name, each in people.items()})
     except InputError as error:
         raise InputError(
             f"{type(model).__name__} has a parameter that is an array. If its compartments hold groups, give "
@@ -138,16 +151,24 @@ def wholly_susceptible(model: Model, initial: Mapping[str, Any]) -> dict[str, np
     starts, counts = susceptible(model, x), accumulators(model, x)
     # A sink that is fed by deaths holds the dead. Any other, such as R under mass action, holds the living.
     flows = structure(model, x)
-    dead = {flows[name].target for name in model.deaths} & set(counts)
+    dead, groups = {flows[name].target for name in model.deaths} & set(counts), grouping(model)
     result = {name: np.zeros_like(value) for name, value in x.items()}
     for group in populations(model, x):
         homes = [name for name in group if name in starts]
         for name in group:
-            if homes and name not in dead and x[name].shape == x[homes[0]].shape:
-                result[name if name in homes else homes[0]] += x[name]
+            if name in homes:
+                result[name] += x[name]
+            elif homes and name not in dead and (moved := moved_into(groups, x, name, homes[0])) is not None:
+                result[homes[0]] += moved
             elif name not in (*model.infected, *dead):
                 result[name] += x[name]
     return result
+
+
+def moved_into(groups: Grouping, x: Mapping[str, Any], source: str, target: str) -> Any:
+    """Everyone in `source`, as they would enter `target`. It is None if the two have different groups."""
+    people = groups.start(target, groups.total(source, x[source]))
+    return people if np.shape(people) == np.shape(x[target]) else None
 
 
 def model_and_population(model: Model | Outbreak, disease_free: Any) -> tuple[Model, Any]:

@@ -10,7 +10,6 @@ import pandas as pd
 from ..core.errors import InputError, JaxepiError, SolveError
 from ..core.model import Model
 from ..core.parameters import declared
-from ..core.time.clock import depends_on_time
 from ..dynamics.simulate import simulate
 from .effective import effective_reproduction
 from .flow_graph import wholly_susceptible
@@ -81,10 +80,6 @@ def overview(
     steady = _equilibria(model, population, order)
     found = Overview(population, steady, "R0" if measure is None else f"{measure.label} in {days} days")
     found.findings += steady.findings()
-    if population is not None and depends_on_time(model, population):
-        found.findings.append(
-            "The model depends on time. R0 and the equilibria are for its conditions on day 0."
-        )
     if steady.disease_free or steady.endemic:
         found.results["eigenvalues"], found.tables["eigenvalues"] = steady, _eigenvalues(steady)
 

@@ -1,4 +1,4 @@
-"""Reproduction numbers by the next-generation matrix (van den Driessche and Watmough, 2002)."""
+"""The basic reproduction number, and the reproduction number of any population without infection."""
 
 import warnings
 from collections.abc import Mapping
@@ -7,19 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..backend.compiling import compiled_plainly
-from ..backend.linear_algebra import solve
-from ..core.arrays import is_traced
-from ..core.equations import balance, flows_at, initial_state, structure
+from ..core.arrays import is_traced, require_positive
+from ..core.equations import initial_state
 from ..core.errors import InputError, JaxepiWarning, SolveError, require_names
 from ..core.model import Model, require_model
+from ..core.one_sided import has_kinks
 from ..core.outbreak import Outbreak
 from ..core.state import State
+from .carriers import carries_infection, require_listed_carriers
 from .flow_graph import (
-    entry_owners,
     model_and_population,
     model_and_state,
     new_infections,
@@ -27,27 +26,37 @@ from .flow_graph import (
     unit_population,
     without_infection,
 )
+from .next_generation import linearised, next_generation_radius
+from .seasonal import periodic_r0, range_over_time
 from .steady_states.disease_free import Settling, settle
 from .steady_states.disease_free import disease_free_state as disease_free_state
 
 
-def r0(model: Model | Outbreak, disease_free: Mapping[str, Any] | None = None) -> Float[Array, ""]:
+def r0(
+    model: Model | Outbreak, disease_free: Mapping[str, Any] | None = None, *, period: float | None = None
+) -> Float[Array, ""]:
     """The basic reproduction number. This works under `jit`, `vmap` and `grad`.
 
     It is taken at the state that the population settles in without infection, with schedules read at time 0.
-    Where it is undefined this raises an error, or gives NaN under a transformation.
+    If it differs on other days, a warning says so. Where it is undefined this raises an error,
+    or gives NaN under a transformation.
 
     Args:
         model: The model, or an `Outbreak`, for the conditions of its date and its own population.
         disease_free: The population without infection, such as `{"S": 1e4}`. It supplies what births and
             deaths leave open, and the shapes of compartments that hold groups. It is needed only where the
             answer depends on it.
+        period: For a seasonal model, the days after which it repeats. R0 is then that of the whole period
+            (Bacaër and Guernaoui, 2006), which is above 1 exactly when a few cases grow in the long run. This
+            does not work under a transformation.
     """
-    asked = disease_free is not None
+    asked, dated = disease_free is not None, isinstance(model, Outbreak)
     model, disease_free = model_and_population(model, disease_free)
     guess, given = starting_guess(model, disease_free)
     settling, value, depends, at_guess = settled_r0(model, guess)
     if is_traced(value):
+        if period is not None:
+            raise InputError("The R0 of a period cannot be had under jit, vmap or grad. Call it outside.")
         return value if given else value * jnp.where(depends, jnp.nan, 1)
     require_defined(model, guess, value, bool(depends) and not given)
     kind = type(model).__name__
@@ -61,12 +70,22 @@ def r0(model: Model | Outbreak, disease_free: Mapping[str, Any] | None = None) -
             JaxepiWarning,
             stacklevel=2,
         )
+    if period is not None:
+        return jnp.asarray(periodic_r0(model, settling.state, require_positive(period, "period")))
+    if not dated and (span := range_over_time(model, settling.state)) is not None:
+        warnings.warn(
+            f"R0 of {kind} is for the conditions of day 0. On other days they would give from {span[0]:.3g} to "
+            f"{span[1]:.3g}. For a seasonal model, give period=365 to learn whether the disease persists.",
+            JaxepiWarning,
+            stacklevel=2,
+        )
     return value
 
 
 def require_defined(model: Model, guess: State, value: Any, unsettled: bool) -> None:
     """Refuse an R0 that is NaN, or that depends on a population which the user did not give."""
     kind = type(model).__name__
+    require_listed_carriers(model, guess)
     if unsettled:
         sizes = {name: np.full(guess[name].shape, 10000).tolist() for name in susceptible(model, guess)}
         raise InputError(
@@ -76,8 +95,9 @@ def require_defined(model: Model, guess: State, value: Any, unsettled: bool) -> 
         )
     if np.isnan(value):
         raise SolveError(
-            f"R0 of {kind} is undefined. Check that infected people leave every infected compartment, and "
-            "that no rate divides by a population that is empty in the disease-free state."
+            f"R0 of {kind} is undefined. Check that infected people leave every infected compartment, that "
+            "no flow into or between them is negative, and that no rate divides by a population that is empty in "
+            "the disease-free state."
         )
 
 
@@ -112,7 +132,8 @@ def reproduction_number(
 ) -> Float[Array, ""]:
     """How many people one case infects in the population `x`. Works under `jit`, `vmap` and `grad`.
 
-    It is infinite or NaN where it is undefined, as when infectious people never leave.
+    It is infinite or NaN where it is undefined, as when infectious people never leave, or a compartment that
+    carries infection is not listed as infected.
 
     Args:
         model: The model, or an `Outbreak`.
@@ -121,66 +142,13 @@ def reproduction_number(
     """
     model, x = model_and_state(model, x)
     x = without_infection(model, x)
-    return next_generation_radius(model, x, *linearised(model, x, t))
-
-
-def next_generation_radius(model: Model, x: State, new: Array, transitions: Array) -> Float[Array, ""]:
-    """The spectral radius of F V⁻¹."""
-    flows = structure(model, x)
-    targets = [flows[name].target for name in new_infections(model, x)]
-    # Only the compartments in which an infection begins have rows in F. Usually that leaves one number.
-    first = np.flatnonzero([name in targets for name in entry_owners({n: x[n] for n in model.infected})])
-    # A compartment that nobody leaves makes V singular, but is harmless if it infects nobody.
-    dead_end = jnp.all((new == 0) & (transitions == 0), axis=0)
-    transitions += jnp.diag(dead_end.astype(transitions.dtype))
-    if len(transitions) == 1:
-        return new[0, 0] / jnp.abs(transitions[0, 0])
-    stays = solve(transitions, np.eye(len(transitions), dtype=transitions.dtype)[:, first])
-    matrix = new[first] @ stays
-    return matrix[0, 0] if len(first) == 1 else spectral_radius(matrix)
-
-
-def linearised(model: Model, x: State, t: Float[ArrayLike, ""]) -> tuple[Array, Array]:
-    """F and V: how new infections, and net departures, change with the infected compartments."""
-    infections = new_infections(model, x)
-    infected = State({name: x[name] for name in model.infected})
-    y, unflatten = ravel_pytree(infected)
-
-    def parts(y: Array) -> tuple[Array, Array]:
-        flows = flows_at(model, t, State({**x, **unflatten(y)}))
-        new = {name: flow for name, flow in flows.items() if name in infections}
-        others = {name: flow for name, flow in flows.items() if name not in infections}
-        return ravel_pytree(balance(new, infected))[0], -ravel_pytree(balance(others, infected))[0]
-
-    return jax.jacfwd(parts)(y)
-
-
-def _perron_projector(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The outer product of a non-negative matrix's right and left Perron vectors, with trace 1.
-
-    Repeated squaring needs no LAPACK, so it batches well and runs on any device.
-    """
-    # The shift breaks the tie between R and -R that alternating hosts and vectors cause.
-    shift = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.sum(matrix * matrix.T))))
-    shift = jnp.where(shift > 0, shift, jax.lax.stop_gradient(jnp.max(matrix)))
-    power = matrix / jnp.where(shift > 0, shift, 1) + jnp.eye(len(matrix))
-
-    def square(_: Any, power: Array) -> Array:
-        power = jnp.matmul(power, power, precision="highest")
-        return power / jnp.sum(jnp.abs(power))
-
-    power = jax.lax.fori_loop(0, jnp.finfo(matrix.dtype).nmant - 6, square, power)
-    return power / jnp.trace(power)
-
-
-@jax.custom_jvp
-def spectral_radius(matrix: Float[Array, "n n"]) -> Float[Array, ""]:
-    """The largest eigenvalue of a non-negative matrix."""
-    return jnp.sum(matrix * _perron_projector(matrix).T)
-
-
-@spectral_radius.defjvp
-def _spectral_radius_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Unlike the derivative of `eig`, this holds when other eigenvalues coincide.
-    weights = _perron_projector(primals[0]).T
-    return jnp.sum(primals[0] * weights), jnp.sum(tangents[0] * weights)
+    number = next_generation_radius(model, x, *linearised(model, x, t), checked=True)
+    if has_kinks(model, x):
+        # Incidence that goes as a power of the cases has no slope at zero: R0 is then infinite or 0.
+        shallower = jax.lax.stop_gradient(
+            next_generation_radius(model, x, *linearised(model, x, t, depth=0.36))
+        )
+        number = jnp.where(
+            number > 1.001 * shallower, jnp.inf, jnp.where(number < 0.999 * shallower, 0, number)
+        )
+    return number * jnp.where(carries_infection(model, x, t), jnp.nan, 1)

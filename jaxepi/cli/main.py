@@ -1,17 +1,16 @@
 """The entry point: the list of commands, and errors as exit statuses."""
 
 import atexit
-import contextlib
 import gc
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
 import typer
 
 from ..core.errors import InputError, JaxepiError, JaxepiWarning
+from .cache import drop_if_damaged, use_cache
 from .commands import analyze, backtest, control, data, demo, fit, forecast, papers, simulate
 from .groups import expand_groups
 from .invocation import ARGUMENTS
@@ -28,15 +27,16 @@ for module in (demo, data, fit, simulate, analyze, control, forecast, backtest, 
 
 def _tune_process() -> None:
     """Settings that suit a short process of our own, and that a library has no right to make."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxepi"
-    with contextlib.suppress(OSError):  # Without a cache the command only compiles again.
-        cache.mkdir(parents=True, exist_ok=True)
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    use_cache()
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # Only a profiler reads these.
     # Importing and tracing make millions of objects that live on, and the collector would keep visiting them.
     gc.set_threshold(2_000_000)
     atexit.register(gc.freeze)
+
+
+def _show_note(message: Warning | str, *_: object, **__: object) -> None:
+    if not drop_if_damaged(str(message)):
+        print(f"note: {message}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -47,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     ARGUMENTS.set(arguments)
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxepiWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"note: {message}", file=sys.stderr)
+        warnings.showwarning = _show_note
         try:
             app(args=arguments, prog_name="jaxepi")
         except SystemExit as stop:

@@ -108,7 +108,11 @@ class Modelling:
 
     model: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="sir, seir, siqr, seqird, ageseir, or file.py:Class for your own."),
+        typer.Option(
+            metavar="NAME",
+            help="sir, sirs, seir, seihrd, siqr, seqird, ageseir, twostrain, hostvector, or "
+            "file.py:Class for your own.",
+        ),
     ] = None
     settings: Annotated[
         list[str] | None,

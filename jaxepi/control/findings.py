@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.results.trajectory import group_label, total
+from ..core.groups import axes_of, group_label
+from ..core.results.trajectory import total
 from ..core.text import cell_text
 from .limits import terms
 
@@ -71,7 +72,8 @@ def _use(plan: "Plan", name: str) -> str:
     if means.size > 1:
         order = np.argsort(-means, axis=None, kind="stable")[:3]
         groups = [tuple(map(int, np.unravel_index(index, means.shape))) for index in order]
-        listed = ", ".join(f"{group_label(name, group)} ({means[group]:.3g})" for group in groups)
+        axes = axes_of(plan.trajectory._labels, name)
+        listed = ", ".join(f"{group_label(name, group, axes)} ({means[group]:.3g})" for group in groups)
         return f"By group, {name} is highest on average in {listed}."
     values = values.ravel()
     if np.ptp(values) == 0:

@@ -10,7 +10,8 @@ from typing import Any
 from jaxtyping import ArrayLike, Float
 
 from ..core.errors import require_names
-from ..core.model import Flow, Model
+from ..core.flows import Flow
+from ..core.model import Model
 from ..core.parameters import parameter
 from ..core.state import State
 from ..models import SEQIRD, SIQR, SIR

@@ -9,11 +9,12 @@ import numpy as np
 
 from ..backend.compiling import compiled_plainly
 from ..core.errors import InputError
+from ..core.groups import axes_of, group_label
 from ..core.outbreak import Outbreak, day_of, past_of
 from ..core.parameters import with_values
 from ..core.results.encoding import AbsentModel
 from ..core.results.result import Result
-from ..core.results.trajectory import Trajectory, group_label, outputs_along, total
+from ..core.results.trajectory import Trajectory, outputs_along, total
 from ..core.state import State
 from ..core.time.calendar import DateLike, Day
 from ..core.time.schedules import Piecewise, Spliced
@@ -100,7 +101,7 @@ class Plan(Result):
         columns |= {"start": self.edges[:-1], "end": self.edges[1:]}
         for name, values in self.controls.items():
             for group in np.ndindex(values.shape[1:]):
-                columns[group_label(name, group)] = values[:, *group]
+                columns[group_label(name, group, axes_of(self.trajectory._labels, name))] = values[:, *group]
         return pd.DataFrame(columns)
 
     def at(self, date: DateLike | None = None) -> Outbreak:
@@ -207,6 +208,7 @@ def as_trajectory(
         solved,
         infected=tuple(roles["infected"]),
         _infections=tuple(roles["infections"]),
+        _labels=tuple((name, tuple(map(tuple, axes))) for name, axes in roles.get("labels", ())),
         _day=day,
     )
 

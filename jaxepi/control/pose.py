@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from ..core.arrays import as_numbers, is_traced, require_count, require_positive
-from ..core.equations import infection_flows, structure
+from ..core.equations import infection_flows, labels_of, structure
 from ..core.errors import InputError, require_names
-from ..core.model import Flow, Model, require_model
+from ..core.flows import Flow, end_shapes
+from ..core.model import Model, require_model
 from ..core.outbreak import Outbreak, as_outbreak, past_of, warn_beyond_covariates
 from ..core.packing import Packing
 from ..core.parameters import declared, with_values
@@ -62,7 +63,8 @@ def pose(
     links = _flows(first, x, shapes)
     flows = Packing.of({name: flow.rate for name, flow in links.items()})
     roles = {"model": type(first).__name__, "infected": list(first.infected), "deaths": list(first.deaths)}
-    roles["infections"] = list(infection_flows(first, links))
+    roles["infections"] = list(infection_flows(first, x))
+    roles["labels"] = labels_of(first, x)
     capped, ceilings = _caps(caps, (compartments + flows).shapes)
     budgeted, allowances = _budgets(budgets, shapes.shapes)
 
@@ -228,7 +230,7 @@ def _flows(model: Model, x: State, controls: Packing) -> dict[str, Flow]:
     widened = {name: np.zeros(shape) for name, shape in controls.blocks if shape}
     flows = structure(with_values(model, widened) if widened else model, x)
     for name, flow in flows.items() if widened else ():
-        if any(end is not None and flow.rate.shape != x[end].shape for end in (flow.source, flow.target)):
+        if any(shape != x[end].shape for end, shape in end_shapes(flow)):
             raise InputError(
                 f"Bounds by group give flow {name!r} the shape {flow.rate.shape}, which its compartments "
                 "lack. Give each control one pair of numbers, or the initial state one value for each group."

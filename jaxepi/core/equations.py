@@ -13,7 +13,10 @@ from ..backend.compiling import by_shape, signature
 from ..backend.recording import forget_if_changed, record
 from .arrays import as_numbers, is_traced, on_device
 from .errors import InputError, require_names
-from .model import Event, Flow, Model, Shapes, require_model, shapes_of
+from .flows import Event, Flow, arriving, end_shapes, is_transfer, leaving, looks_like_infection, with_rate
+from .groups import Grouping, Labels, grouping, parameter_axes
+from .model import Model, Shapes, require_model, shapes_of
+from .parameters import declared
 from .state import State
 from .time.schedules import Tabulated, counting_from
 
@@ -60,28 +63,78 @@ def checked_state(model: Model, initial: Mapping[str, Any]) -> State:
             if value.ndim == 0 and np.asarray(value) == 0:
                 del given[name]
 
+    if grouping(model) != Grouping():
+        x = State(grouping(model).filled(given, model.compartments))
+    else:
+        x = _with_empty_compartments(model, given)
+    keep_current(model, x)
+    _require_matching_shapes(model, x)
+    return x
+
+
+def _with_empty_compartments(model: Model, given: Mapping[str, Any]) -> State:
+    """`given`, and zeros for the other compartments in the shapes that the flows imply."""
+
     def filled(sizes: Mapping[str, tuple[int, ...]]) -> State:
-        zeros = {name: np.zeros(sizes[name]) for name in sizes if name not in given}
-        return State({name: (given | zeros)[name] for name in model.compartments})
+        return State({name: given.get(name, np.zeros(sizes[name])) for name in model.compartments})
 
     widest = max((value.shape for value in given.values()), key=len, default=())
-    sizes = dict.fromkeys(model.compartments, widest)
-    for _ in model.compartments if widest else ():
-        known = {name: value.shape for name, value in given.items()}
-        for flow in structure(model, filled(sizes)).values():
-            for end, other in ((flow.source, flow.target), (flow.target, flow.source)):
-                if end is not None and other is not None and known.get(other, sizes[other]) == ():
-                    sizes[end] = ()
-    x = filled(sizes)
-    keep_current(model, x)
+    if not widest:
+        return filled(dict.fromkeys(model.compartments, ()))
+    # Usually all have the groups of the widest. Where some are scalars, they all start so and grow as the flows
+    # into them demand.
+    mistakes = []
+    for first in (widest, ()):
+        sizes = dict.fromkeys(model.compartments, first)
+        try:
+            for _ in model.compartments:
+                flows, x = structure(model, filled(sizes)).values(), filled(sizes)
+                for flow in flows:
+                    ends = dict(end_shapes(flow))
+                    scalar = len(ends) > 1 and any(
+                        x[end].shape == () for end in ends if first or end in given
+                    )
+                    sizes |= {
+                        end: () if scalar else max(sizes[end], own, key=len) for end, own in ends.items()
+                    }
+            _require_matching_shapes(model, filled(sizes))
+            return filled(sizes)
+        except InputError as error:
+            mistakes.append(error)
+    raise mistakes[0]
+
+
+def _require_matching_shapes(model: Model, x: State) -> None:
     for name, flow in structure(model, x).items():
-        for end in (flow.source, flow.target):
-            if end is not None and flow.rate.shape != x[end].shape:
+        for end, shape in end_shapes(flow):
+            if shape != x[end].shape:
                 raise InputError(
                     f"Flow {name!r} has a rate of shape {flow.rate.shape}, but compartment {end!r} has shape "
                     f"{x[end].shape}. Give the initial state and the parameters one value for each group."
                 )
-    return x
+
+
+@by_shape
+def labels_of(model: Model, x: Mapping[str, Any]) -> Labels:
+    """The labels of the model's compartments, flows, outputs and parameters, if it is stratified."""
+    strata, (flows, outputs, _) = grouping(model).strata, shapes(model, x)
+    if not strata:
+        return ()
+
+    def ending_in_strata(shape: tuple[int, ...]) -> Any:
+        return ((),) * (len(shape) - len(strata)) + strata
+
+    # A control has the shape of its bounds, so a parameter that is one number here may yet need labels.
+    found = {name: parameter_axes(model, name, grouping(model).shape) for name in declared(model)}
+    found |= {name: ending_in_strata(np.shape(x[name])) for name in x}
+    found |= {
+        name: ending_in_strata(shape)
+        for name, shape in outputs.items()
+        if shape[-len(strata) :] == grouping(model).shape
+    }
+    for name, flow in flows.items():
+        found[name] = 2 * found[str(flow.source)] if is_transfer(flow) else ending_in_strata(flow.rate.shape)
+    return tuple(found.items())
 
 
 def keep_current(model: Model, x: Mapping[str, Any]) -> None:
@@ -115,9 +168,7 @@ def _as_jax(x: State) -> State:
 def flows_at(model: Model, t: Float[ArrayLike, ""], x: State) -> Mapping[str, Flow]:
     """The model's flows, with its schedules read at `t`. An event is a flow at the rate of zero."""
     return {
-        name: Flow(flow.source, flow.target, jnp.zeros(np.shape(flow.rate)))
-        if isinstance(flow, Event)
-        else flow
+        name: with_rate(flow, jnp.zeros(np.shape(flow.rate))) if isinstance(flow, Event) else flow
         for name, flow in model.at(t).flows(t, _as_jax(x)).items()
     }
 
@@ -136,7 +187,7 @@ def events_between(start: Any, end: Any, *, whole_people: bool = False) -> Flows
                 if flow.source is not None:
                     people = jnp.where(due > 0, jnp.minimum(people, left[flow.source]), 0)
                     left[flow.source] = left[flow.source] - people
-            found[name] = Flow(flow.source, flow.target, people)
+            found[name] = with_rate(flow, people)
         return found
 
     return moved
@@ -158,9 +209,9 @@ def balance(flows: Mapping[str, Flow], x: State) -> State:
     net: dict[str, Any] = {}
     for flow in flows.values():
         if flow.target is not None:
-            net[flow.target] = net[flow.target] + flow.rate if flow.target in net else flow.rate
+            net[flow.target] = net[flow.target] + arriving(flow) if flow.target in net else arriving(flow)
         if flow.source is not None:
-            net[flow.source] = net[flow.source] - flow.rate if flow.source in net else -flow.rate
+            net[flow.source] = net[flow.source] - leaving(flow) if flow.source in net else -leaving(flow)
     return State(
         {name: jnp.broadcast_to(jnp.asarray(net.get(name, 0), float), jnp.shape(x[name])) for name in x}
     )
@@ -171,9 +222,43 @@ def vector_field(model: Model, t: Float[ArrayLike, ""], x: State) -> State:
     return balance(flows_at(model, t, x), x)
 
 
-def infection_flows(model: Model, flows: Mapping[str, Flow]) -> tuple[str, ...]:
-    """The names of the flows that are new infections: into an infected compartment from outside them."""
-    infected = model.infected
+@by_shape
+def infection_flows(model: Model, x: Mapping[str, Any]) -> tuple[str, ...]:
+    """The names of the flows that are new infections."""
     return tuple(
-        name for name, flow in flows.items() if flow.target in infected and flow.source not in infected
+        name
+        for name, flow in structure(model, x).items()
+        if looks_like_infection(flow, model.infected) and not _is_half_a_transfer(model, x, name)
+    )
+
+
+def _is_half_a_transfer(model: Model, x: Mapping[str, Any], name: str) -> bool:
+    """Whether a flow from nowhere only brings back those whom another flow takes from other entries of its array."""
+    flows = structure(model, x)
+    array = str(flows[name].target)
+    exits = [key for key, flow in flows.items() if (flow.source, flow.target) == (array, None)]
+    if (
+        flows[name].source is not None
+        or flows[name].infection is not None
+        or not exits
+        or np.size(x[array]) < 2
+    ):
+        return False
+    # Arbitrary values stand in for the real ones, which may be traced or zero.
+    random = np.random.default_rng(0)
+    with jax.ensure_compile_time_eval(), counting_from(0.0):
+        model, x = jax.tree.map(
+            lambda leaf: (
+                jnp.asarray(random.uniform(0.1, 0.9, leaf.shape)) if eqx.is_inexact_array(leaf) else leaf
+            ),
+            (model, State({key: np.zeros(np.shape(x[key])) for key in x})),
+        )
+        slopes = jax.jacfwd(lambda y: rates(flows_at(model, 0.0, State({**x, array: y}))))(x[array])
+    if is_traced(slopes):
+        return False
+    arrivals, *departures = (np.asarray(slopes[key]).reshape(np.size(x[array]), -1) for key in (name, *exits))
+    brought = arrivals.sum(axis=0)
+    between_entries = (arrivals != np.diag(np.diag(arrivals))).any()
+    return bool(between_entries) and any(
+        (np.isclose(brought, each.sum(axis=0), rtol=1e-5) | (brought == 0)).all() for each in departures
     )

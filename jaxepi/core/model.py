@@ -1,4 +1,4 @@
-"""`Model`, `Flow` and `Event`: all that a user declares."""
+"""`Model`: what a user declares, and the checks on it."""
 
 import abc
 import contextlib
@@ -13,46 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .arrays import as_floats, is_traced
+from .arrays import is_traced
 from .errors import InputError, require_names, unknown_name
+from .flows import Event, Flow, is_transfer
+from .groups import grouping
 from .parameters import checked_value, declared, schedules_of, with_values
 from .state import State
-from .time.calendar import are_dates, parse_days
-from .time.schedules import Dates, counting_from, times_of
-
-
-class Flow(eqx.Module):
-    """People moving from `source` to `target` at `rate` people a day.
-
-    A source of `None` is a birth and a target of `None` is a death. Between array-valued compartments the
-    rate has their shape, and each group flows to the same group.
-    """
-
-    source: str | None = eqx.field(static=True)
-    target: str | None = eqx.field(static=True)
-    rate: Any
-
-
-class Event(Flow):
-    """`people` moving from `source` to `target` in an instant, as in a vaccination campaign.
-
-    Return it from `flows` like any `Flow`. It acts just after its time, so a value reported at that very time
-    is the one before it. It moves at most everyone in its source.
-
-    Args:
-        source: A compartment, or None for people who arrive.
-        target: A compartment, or None for people who leave.
-        people: How many move, such as `0.3 * x.S`.
-        at: The time or date, or a list of them. A parameter here can be estimated.
-    """
-
-    at: Any
-
-    def __init__(self, source: str | None, target: str | None, people: Any, *, at: Any) -> None:
-        self.source, self.target, self.rate = source, target, people
-        what = "An event's time"
-        self.at = times_of(Dates(as_floats(parse_days(at), what))) if are_dates(at) else as_floats(at, what)
-
+from .time.schedules import counting_from
 
 _SOUND: set[type] = set()
 
@@ -104,7 +71,7 @@ class Model(eqx.Module):
             _check_names(self)
             # A model over groups may not accept this state of scalars. It is checked at its first use.
             with contextlib.suppress(_Unevaluable):
-                shapes_of(self, dict.fromkeys(self.compartments, ()))
+                shapes_of(self, {name: grouping(self).shape_of(name) for name in self.compartments})
             _SOUND.add(type(self))
 
     def __repr__(self) -> str:
@@ -201,9 +168,26 @@ def shapes_of(model: Model, shapes: Mapping[str, tuple[int, ...]]) -> Shapes:
     for name, flow in found.items():
         ends = [end for end in (flow.source, flow.target) if end is not None]
         require_names("compartment", ends, model.compartments, f"flow {name!r} of {where}")
-        if flow.source == flow.target:
-            raise InputError(f"Flow {name!r} of {where} goes from {flow.source!r} to itself. Change one end.")
+        if is_transfer(flow):
+            _check_transfer(flow, f"Flow {name!r} of {where}", shapes)
+        if flow.infection and flow.target not in model.infected:
+            raise InputError(
+                f"Flow {name!r} of {where} is an infection, so its target must be among the infected compartments."
+            )
         if name in model.compartments:
             raise InputError(f"Flow {name!r} of {where} has the name of a compartment. Rename the flow.")
     require_names("flow", model.deaths, found, f"{type(model).__name__}.deaths")
     return Shapes(found, outputs, epoch.used)
+
+
+def _check_transfer(flow: Flow, which: str, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    if flow.source is None or isinstance(flow, Event) or not flow.rate.shape:
+        raise InputError(
+            f"{which} goes from {flow.source!r} to itself. Change one end. Only a steady flow within an array "
+            "may do so, with a matrix as its rate."
+        )
+    if flow.rate.shape != 2 * shapes[flow.source]:
+        raise _Unevaluable(
+            f"{which} is a transfer of shape {flow.rate.shape}, but {flow.source!r} has the shape "
+            f"{shapes[flow.source]}. It needs a row and a column for each entry."
+        )

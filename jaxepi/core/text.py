@@ -1,7 +1,8 @@
 """Keeping the user's text as text in spreadsheets, plots and tables."""
 
 import datetime
-from typing import TYPE_CHECKING
+from collections.abc import Container, Mapping
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,3 +39,8 @@ def cell_text(cell: object) -> str:
     if isinstance(cell, datetime.date):
         return f"{cell:%Y-%m-%d}"
     return "".join(each if each.isprintable() else " " for each in str(cell))
+
+
+def apart_from(taken: Container[str], columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Columns that a user named, with an underscore after any name that the table has a use for already."""
+    return {f"{name}_" if name in taken else name: values for name, values in columns.items()}

@@ -12,8 +12,10 @@ from ..backend.compiling import by_shape
 from ..backend.tracing import dependencies
 from ..core.equations import flows_at, infection_flows, outputs_at, structure
 from ..core.model import Model
+from ..core.one_sided import has_kinks
 from ..core.parameters import constants_of, declared, with_values
 from ..core.state import State
+from ..core.time.jumps import jump_times
 from ..core.time.schedules import counting_from
 from .signals import Signal
 
@@ -52,7 +54,7 @@ def influence(model: Model, x: State, signals: tuple[Signal, ...]) -> Influence:
     with counting_from(0.0):
         needs = dependencies(values, {**x, **{f".{name}": value for name, value in constants.items()}})
     flows = structure(model, x)
-    infections = infection_flows(model, flows)
+    infections = infection_flows(model, x)
     elsewhere = set().union(*(needs[name] for name in flows if name not in infections))
     infection_only = set().union(*(needs[name] for name in infections)) - elsewhere
     for name in x:
@@ -76,6 +78,28 @@ def influence(model: Model, x: State, signals: tuple[Signal, ...]) -> Influence:
     )
 
 
+@by_shape
+def without_derivative(model: Model, x: State) -> tuple[str, ...]:
+    """The parameters by which no rate and no jump's time has a derivative, such as a threshold on the state."""
+    if not has_kinks(model, x):
+        return ()
+    constants = constants_of(model)
+
+    def values(given: dict[str, Any]) -> dict[str, Any]:
+        changed, t, state = with_values(model, given), jnp.zeros(()), jax.tree.map(jnp.ones_like, x)
+        flows = changed.at(t).flows(t, state)
+        found = {name: sum(map(jnp.sum, jax.tree.leaves(flow))) for name, flow in flows.items()}
+        return {**found, **outputs_at(changed, t, state)}
+
+    def changes(directions: dict[str, Any]) -> dict[str, Any]:
+        return jax.jvp(values, (jax.tree.map(jnp.ones_like, directions),), (directions,))[1]
+
+    with counting_from(0.0):
+        smooth = set().union(*dependencies(changes, constants).values())
+        switching = dependencies(lambda given: {"": jump_times(with_values(model, given), x)}, constants)[""]
+    return tuple(name for name in constants if name not in smooth | switching)
+
+
 def transmission_among(model: Model, t: Any, x: State, names: Sequence[str]) -> Int[Array, ""]:
     """The place in `names` of the transmission, or -1 if none will do. Works under `jit` and `vmap`.
 
@@ -89,7 +113,7 @@ def transmission_among(model: Model, t: Any, x: State, names: Sequence[str]) -> 
             now, {n: getattr(now, n) * jnp.exp(log) for n, log in zip(names, logs, strict=True)}
         )
         flows = flows_at(changed, t, x)
-        return jnp.log(sum(jnp.sum(flows[name].rate) for name in infection_flows(model, flows)))
+        return jnp.log(sum(jnp.sum(flows[name].rate) for name in infection_flows(model, x)))
 
     elasticities = jnp.round(jax.grad(log_infections)(jnp.zeros(len(names))), 2)
     usual = np.array([declared(model)[name].fit for name in names])

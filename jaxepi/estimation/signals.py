@@ -5,13 +5,16 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.equations import FlowsAt, balance, flows_at, outputs_at, rates, shapes
+from ..core.equations import FlowsAt, balance, flows_at, labels_of, outputs_at, rates, shapes
 from ..core.errors import InputError, require_names
-from ..core.model import Flow, Model
+from ..core.flows import Flow
+from ..core.groups import Labels, axes_of
+from ..core.model import Model
 from ..core.state import State
 from .delays import stage_count, through_stages
 from .series import as_series
@@ -20,6 +23,8 @@ from .series import as_series
 Counters = tuple[Float[Array, " stages"] | None, Float[Array, ""] | None]
 # A model's state together with the counters of each signal.
 Observed = tuple[State, tuple[Counters, ...]]
+# A name, and the ranges that count of it as (axis, first, stop), or None for all of it. Axes count from the end.
+Term = tuple[str, tuple[tuple[int, int, int], ...] | None]
 
 
 class Signal(eqx.Module):
@@ -28,7 +33,7 @@ class Signal(eqx.Module):
     Its counters join the ODE, so reporting is part of the state, which is what a filter needs.
 
     Attributes:
-        terms: Each name in the sum, with the range of its groups if not all count.
+        terms: What is summed.
         kind: A `level` of compartments or outputs. For flows, the `new` count over a period, a `cumulative`
             total that is followed from its first report, or a `total` as it stands.
         of_outputs: Whether it is made of outputs alone.
@@ -36,10 +41,10 @@ class Signal(eqx.Module):
     """
 
     label: str = eqx.field(static=True)
-    terms: tuple[tuple[str, tuple[int, int] | None], ...] = eqx.field(static=True)
+    terms: tuple[Term, ...] = eqx.field(static=True)
     kind: Literal["level", "new", "cumulative", "total"] = eqx.field(static=True)
     of_outputs: bool = eqx.field(static=True)
-    already: tuple[tuple[str, tuple[int, int] | None], ...] = eqx.field(static=True)
+    already: tuple[Term, ...] = eqx.field(static=True)
     stages: int = eqx.field(static=True)
     fraction: Float[ArrayLike, ""]
     delay: Float[ArrayLike, ""] | None
@@ -83,7 +88,10 @@ def _sum(terms: Any, values: Mapping[str, Any]) -> Float[Array, ""]:
     parts = []
     for name, groups in terms:
         value = jnp.asarray(values[name], dtype=float)
-        parts.append(jnp.sum(value[slice(*groups)] if groups else value) if value.ndim else value)
+        for axis, first, stop in groups or ():
+            if -axis <= value.ndim:
+                value = jax.lax.slice_in_dim(value, first, stop, axis=value.ndim + axis)
+        parts.append(jnp.sum(value) if value.ndim else value)
     return sum(parts[1:], parts[0])
 
 
@@ -110,7 +118,7 @@ def observed_values(model: Model, signals: tuple[Signal, ...], t: Any, y: Observ
 
 
 def signals_for(model: Model, x: State, observe: Any) -> tuple[Signal, ...]:
-    """The signals of an `observe` argument, whose keys are like `I`, `I+Q`, `I[3]`, `I[0:4]`, `infection`.
+    """The signals of an `observe` argument, whose keys are like `I`, `I+Q`, `I[3]`, `I[0:4]`, `I[old]`.
 
     A number that is given as bounds starts at their midpoint.
     """
@@ -122,7 +130,9 @@ def signals_for(model: Model, x: State, observe: Any) -> tuple[Signal, ...]:
     )
     signals = []
     for label, series in as_series(observe).items():
-        terms = tuple(_term(part.strip(), sizes) for part in str(label).split("+"))
+        terms = tuple(
+            _term(part.strip(), sizes, labels_of(model, x)) for part in re.split(r"\+(?![^[]*\])", str(label))
+        )
         levels = [name not in flows for name, _ in terms]
         if any(levels) and not all(levels):
             raise InputError(f"{label!r} adds a compartment to a flow. Observe them as separate series.")
@@ -160,14 +170,33 @@ def _already_counted(model: Model, flows: Mapping[str, Flow], terms: Any) -> tup
     return tuple(found)
 
 
-def _term(text: str, sizes: Mapping[str, tuple[int, ...]]) -> tuple[str, tuple[int, int] | None]:
-    match = re.fullmatch(r"(.+)\[(\d+)(?::(\d+))?\]", text)
+def _term(text: str, sizes: Mapping[str, tuple[int, ...]], labels: Labels) -> Term:
+    match = re.fullmatch(r"([^[]+)\[(.+)\]", text)
     name = match[1] if match else text
     require_names("compartment or flow", [name], sizes, "observe")
     if not match:
         return name, None
-    first, stop = int(match[2]), int(match[3] or int(match[2]) + 1)
+    axes, chosen = axes_of(labels, name), [each.strip() for each in match[2].split(",")]
+    # A transfer has each label twice, and the first says whence people come.
+    places = {
+        label: (axis - len(axes), k, k + 1)
+        for axis in reversed(range(len(axes)))
+        for k, label in enumerate(axes[axis])
+    }
+    numbers = re.fullmatch(r"(\d+)(?::(\d+))?", match[2])
+    if not numbers or match[2] in places:
+        if not places:
+            raise InputError(
+                f"{name} has no labelled groups. In observe, choose by number, as in {name}[0] or {name}[0:2]."
+            )
+        require_names("group", chosen, places, f"{text!r} in observe")
+        if len({places[each][0] for each in chosen}) < len(chosen):
+            raise InputError(
+                f"{text!r} in observe names two groups of one kind. Add them: {name}[a]+{name}[b]."
+            )
+        return name, tuple(places[each] for each in chosen)
+    first, stop = int(numbers[1]), int(numbers[2] or int(numbers[1]) + 1)
     groups = sizes[name][0] if sizes[name] else 0
     if not first < stop <= groups:
         raise InputError(f"{text!r} in observe is out of range: {name} has {groups} groups, counted from 0.")
-    return name, (first, stop)
+    return name, ((-len(sizes[name]), first, stop),)

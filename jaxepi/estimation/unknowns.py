@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..core.groups import Axes
 from ..core.packing import Packing
 from ..core.time.schedules import Schedule
 
@@ -55,6 +56,7 @@ class Unknown:
         role: What kind of thing it is, such as `parameter`, `initial` or `delay`.
         target: Which one: a parameter's or compartment's name, or a series' position.
         entry: Which entry of that array, if it is only one.
+        axes: The labels of its entries, if it has any.
     """
 
     name: str
@@ -65,6 +67,7 @@ class Unknown:
     curve: Curve | None = None
     entry: tuple[int, ...] | None = None
     first: int = 0
+    axes: Axes = ()
 
     @property
     def where(self) -> slice:

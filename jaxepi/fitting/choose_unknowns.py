@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from ..core.equations import labels_of
 from ..core.errors import InputError
+from ..core.groups import axes_of, group_label, parameter_axes
 from ..core.model import Model
 from ..core.parameters import constants_of, declared
-from ..core.results.trajectory import group_label
 from ..core.state import State
 from ..estimation.influence import Influence
 from ..estimation.network import Network, Weights
@@ -64,7 +65,16 @@ def _parameters(model: Model, request: Request, influence: Influence, days: floa
         if how is None:
             usual = name in request.free or (declaration.fit and name not in request.fixed)
             yield from _whole_or_entries(
-                Unknown(name, "parameter", name, np.shape(value), floor), usual, request
+                Unknown(
+                    name,
+                    "parameter",
+                    name,
+                    np.shape(value),
+                    floor,
+                    axes=parameter_axes(model, name, np.shape(value)),
+                ),
+                usual,
+                request,
             )
         elif isinstance(how, Network):
             yield _curve(name, Weights.of(how, days, bounds), floor)
@@ -88,7 +98,9 @@ def _initial_values(
     observed = {name for signal in signals if signal.kind == "level" for name in signal.names}
     for name, value in x.items():
         usual = name in (*influence.susceptible, *model.infected, *observed) and name not in request.initial
-        whole = Unknown(f"{name}(0)", "initial", name, value.shape, WIDE_RANGE)
+        whole = Unknown(
+            f"{name}(0)", "initial", name, value.shape, WIDE_RANGE, axes=axes_of(labels_of(model, x), name)
+        )
         yield from _whole_or_entries(whole, usual or name in request.free, request)
 
 
@@ -104,7 +116,12 @@ def _whole_or_entries(whole: Unknown, usual: bool, request: Request) -> Iterator
     for name, entry in entries.items():
         if name in request.free or (usual and name not in request.fixed):
             yield Unknown(
-                group_label(whole.name, entry), whole.role, whole.target, (), whole.floor, entry=entry
+                group_label(whole.name, entry, whole.axes),
+                whole.role,
+                whole.target,
+                (),
+                whole.floor,
+                entry=entry,
             )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .table import STATUSES
 from .uncertainty.identifiability import Structure
+from .uncertainty.plausibility import CAUTIONS
 from .uncertainty.quantities import NUMBERS
 
 _TITLES = {"r0": "R0", "r_effective": "The effective reproduction number at the start"}
@@ -76,10 +77,16 @@ def findings(table: pd.DataFrame, structure: Structure) -> list[str]:
         ]
         sentences.append(f"{_are(names)} on a bound, where a value is a limit and not an estimate.")
     for name in NUMBERS:
+        # The model may have a parameter of the same name, which need not have the same value.
+        title = (
+            "The R0 that the flows imply (column r0)"
+            if name == "r0" and {"R0", "r0_"} & set(table)
+            else _TITLES[name]
+        )
         if counts[name]:
-            sentences.append(f"{_TITLES[name]} is determined{where(name)} ({spread(name)}).")
+            sentences.append(f"{title} is determined{where(name)} ({spread(name)}).")
         elif fitted[list(NUMBERS)].notna().to_numpy().any():
-            sentences.append(f"{_TITLES[name]} is not determined{anywhere}: it rests on values that are not.")
+            sentences.append(f"{title} is not determined{anywhere}: it rests on values that are not.")
     if (persistence := float(np.median(fitted["autocorrelation"]))) > _PERSISTENT:
         sentences.append(
             f"The residuals run in streaks (autocorrelation {persistence:.2f}), so the model may miss part "
@@ -94,6 +101,18 @@ def failures(statuses: np.ndarray) -> list[str]:
     return [
         f"{count:,} window{'s have' if count > 1 else ' has'} the status {status}: {STATUSES[status]}."
         for status, count in counts.most_common()
+    ]
+
+
+def implausible(table: pd.DataFrame) -> list[str]:
+    """A sentence for each kind of caution in the table. That of an older file has none."""
+    counts = collections.Counter(
+        each for cell in table.get("caution", ()) for each in cell.split("; ") if each
+    )
+    return [
+        f"{'The' if len(table) == 1 else f'In {count:,} of {len(table):,} windows the'} fit {CAUTIONS[kind]}, so "
+        "nothing in it is taken to be determined."
+        for kind, count in counts.most_common()
     ]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 import pandas as pd
 
+from ..analysis.carriers import unlisted_carriers
 from ..core.arrays import as_floats, require_count, require_positive
 from ..core.equations import shapes
 from ..core.errors import InputError, JaxepiWarning, require_names
@@ -20,7 +21,7 @@ from ..core.parameters import schedules_of
 from ..core.running import checked_running, runner_for
 from ..core.time.calendar import DateLike
 from ..core.time.clock import reads_time
-from ..core.time.schedules import Dates
+from ..core.time.schedules import Dates, counting_from
 from ..data.panel import Population
 from ..data.windows import Windows, resolve_windows
 from ..estimation.covariates import Covariate
@@ -199,6 +200,13 @@ def _cautions(study: Study) -> list[str]:
             "The model depends on time, and its t is 0 at the start of each window. A season or a schedule "
             "therefore falls on different dates in different windows. To tie it to the calendar, give epoch (--epoch)."
         )
+    if stuck := study.without_derivative:
+        notes.append(
+            f"The model has no derivative by {' or '.join(stuck)}, which it only rounds or compares, so no search can "
+            "estimate that. Hold it with fixed (--fixed), or make the switch smooth with jax.nn.sigmoid."
+        )
+    with counting_from(0.0):
+        notes += filter(None, [unlisted_carriers(model, x)])
     if (study.leads < 0).any():
         notes.append("The reports before the outbreak's date are left out, since the model starts there.")
     for index, (series, likelihood) in enumerate(zip(request.series, objective.likelihoods, strict=True)):

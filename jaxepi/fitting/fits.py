@@ -13,7 +13,7 @@ from ..backend.batching import Arrays, take
 from ..core.results.encoding import AbsentModel
 from ..core.results.result import Result
 from . import saving
-from .findings import failures, findings
+from .findings import failures, findings, implausible
 from .study import Study
 from .table import fits_frame
 from .uncertainty.identifiability import Structure, structure_of
@@ -74,7 +74,8 @@ class Fits(Examined, Result):
         `r_effective` (at the initial state) and any products and sums that stand in for parameters.
         `undetermined` names the values that the data do not determine, and `combinations` the products and
         sums that they do. Each estimate has a standard error,
-        such as `recovery_se`, which is missing where it is not determined.
+        such as `recovery_se`, which is missing where it is not determined. `caution` says why a whole fit
+        is not to be believed, if it is not.
         """
         return self._table.copy()
 
@@ -88,7 +89,7 @@ class Fits(Examined, Result):
 
     def cautions(self) -> list[str]:
         """Repairs to the data, the windows that did not converge, and how many leave something undetermined."""
-        said = [*self.record["notes"], *failures(self.status)]
+        said = [*self.record["notes"], *failures(self.status), *implausible(self._table)]
         if undetermined := np.count_nonzero(self._table["undetermined"].to_numpy() != ""):
             said.append(
                 f"In {undetermined:,} of {len(self):,} windows some values are not determined by the data. The "

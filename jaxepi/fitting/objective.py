@@ -80,6 +80,7 @@ class Objective(eqx.Module):
         weekdays: Likewise its weekday factors.
         live: The compartments that the observed series depend on. No other is integrated.
         rest: The compartment, if any, that starts as the rest of the population.
+        counted: The compartments that make up the population: the people, and not the vectors or the water.
         covariates: Each parameter that follows a column, with the kind of schedule that it becomes.
         rows: The length of every window's arrays, padded so that similar requests share a compiled program.
         lead_rows: How many rows come before the window's first date.
@@ -97,6 +98,7 @@ class Objective(eqx.Module):
     likelihoods: tuple[Likelihood, ...] = eqx.field(static=True)
     live: tuple[str, ...] = eqx.field(static=True)
     rest: str | None = eqx.field(static=True)
+    counted: tuple[str, ...] = eqx.field(static=True)
     covariates: tuple[tuple[str, type], ...] = eqx.field(static=True)
     rows: int = eqx.field(static=True)
     lead_rows: int = eqx.field(static=True)
@@ -138,7 +140,7 @@ class Objective(eqx.Module):
                 numbers[role] = value
         initial = arrays["initial"]
         if self.rest is not None:
-            others = sum(value.sum() for name, value in initial.items() if name != self.rest)
+            others = sum(initial[name].sum() for name in self.counted if name != self.rest)
             initial[self.rest] = jnp.maximum(window.population - others, 0)
 
         model = with_values(self.model, arrays["parameter"])

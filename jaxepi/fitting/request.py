@@ -9,6 +9,7 @@ import numpy as np
 
 from ..core.arrays import as_floats
 from ..core.errors import InputError, require_names
+from ..core.groups import grouping
 from ..core.model import Model, require_model
 from ..core.outbreak import Outbreak, as_outbreak, beginning, day_of
 from ..core.parameters import as_bounds, declared, schedules_of
@@ -136,6 +137,9 @@ def checked_request(
     require_model(model)
     parameters, kind = declared(model), type(model).__name__
     fixed, free, varying = _by_name(fixed, "fixed"), _by_name(free, "free"), _by_name(varying, "varying")
+    fixed, free = (
+        {_by_numbers(model, name): value for name, value in each.items()} for each in (fixed, free)
+    )
     covariates = as_covariates(model, covariates)
     require_names("compartment", initial, model.compartments, f"the initial state of {kind}")
     require_names("parameter", varying, parameters, kind)
@@ -202,6 +206,15 @@ def split_entry(name: str) -> tuple[str, tuple[int, ...] | None]:
     """`transmission[2]` as the array's name and the entry's index."""
     match = re.fullmatch(r"(.+)\[(\d+(?:,\d+)*)\]", name)
     return (match[1], tuple(map(int, match[2].split(",")))) if match else (name, None)
+
+
+def _by_numbers(model: Model, name: str) -> str:
+    """An entry that is named by its labels, such as `transmission[old]`, as `transmission[1]`."""
+    places = {label: str(k) for labels in grouping(model).strata for k, label in enumerate(labels)}
+    match = re.fullmatch(r"(\w+)\[(.+)\]", name)
+    if not match or match[1] not in (*declared(model), *model.compartments):
+        return name
+    return f"{match[1]}[{','.join(places.get(each, each) for each in match[2].split(','))}]"
 
 
 def _by_name(names: Any, argument: str) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..analysis.flow_graph import population_of
 from ..backend.compiling import compiled_plainly
 from ..core.equations import initial_state, shapes
 from ..core.errors import InputError
@@ -21,7 +22,7 @@ from ..data.panel import Panel
 from ..dynamics.fractional.simulate_fractional import refuse_events
 from ..dynamics.time_grid import cuts_needed
 from ..estimation.covariates import require_reported, schedule_kind, values_on
-from ..estimation.influence import Influence, influence
+from ..estimation.influence import Influence, influence, without_derivative
 from ..estimation.likelihoods import SCALE_SHARE
 from ..estimation.reports import previous_report, require_suited, trials_of
 from ..estimation.signals import signals_for
@@ -115,6 +116,7 @@ class Study:
             likelihoods=request.likelihoods,
             live=found.compartments,
             rest=rest,
+            counted=population_of(model, x, rest),
             covariates=tuple((name, schedule_kind(each)) for name, each in request.covariates.items()),
             rows=next(size for size in sizes if size > (spans[2] - first).max() + lead_rows),
             lead_rows=lead_rows,
@@ -144,6 +146,13 @@ class Study:
     @property
     def rows(self) -> int:
         return self.objective.rows
+
+    @functools.cached_property
+    def without_derivative(self) -> list[str]:
+        """The estimated parameters that the search cannot move, since nothing has a derivative by them."""
+        objective = self.objective
+        stuck = without_derivative(objective.model, objective.initial)
+        return [each.name for each in objective.unknowns if each.role == "parameter" and each.target in stuck]
 
     def positions(self, which: np.ndarray) -> np.ndarray:
         """For some windows, each row's position in the panel."""

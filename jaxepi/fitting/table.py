@@ -16,6 +16,9 @@ from .uncertainty.quantities import NUMBERS, column_name, estimated, labels
 STATUSES = {
     "converged": "the search converged",
     "max_steps": "the search was still improving when it ran out of steps; raise max_steps",
+    "stalled": "the optimizer came to rest short of a minimum; use the default one, or smooth the model's switches",
+    "unmoved": "the loss is flat at the start, so the search never moved; give a guess at which the model has cases",
+    "no_derivative": "a derivative of the model is infinite or missing; smooth its roots, roundings and thresholds",
     "inaccurate": "the solver could not follow the model, even at its finest step; bound the fastest rates",
     "failed": "the model was infinite or NaN at every start; check its rates and bounds",
     "no_data": "nothing was reported in it",
@@ -33,16 +36,18 @@ def fits_frame(study: Study, results: Arrays, structure: Structure) -> pd.DataFr
     # For each name a value and a standard error, and last the AIC and the autocorrelation.
     found = np.full((len(study), len(names) + 1, 2), np.nan)
 
-    def examine(fits: FittedBlock) -> tuple[np.ndarray, np.ndarray]:
+    def examine(fits: FittedBlock) -> tuple[np.ndarray, ...]:
         sandwich = Sandwich.of(study, results, structure, fits)
         last = (
             sandwich.aic(results["loss"][fits.which]),
             np.max([each.persistence for each in sandwich.noises], axis=0),
         )
-        return fits.which, np.moveaxis(np.array([*(sandwich.verdicts[name] for name in names), last]), -1, 0)
+        verdicts = np.moveaxis(np.array([*(sandwich.verdicts[name] for name in names), last]), -1, 0)
+        return fits.which, verdicts, names_where(sandwich.doubts)
 
-    for which, part in over_fitted(examine, study, results, everything):
-        found[which] = part
+    cautions = np.full(len(study), "", object)
+    for which, part, doubted in over_fitted(examine, study, results, everything):
+        found[which], cautions[which] = part, doubted
     values, errors = (dict(zip(names, found[:, :-1, k].T, strict=True)) for k in (0, 1))
 
     columns: dict[str, Any] = {
@@ -80,6 +85,7 @@ def fits_frame(study: Study, results: Arrays, structure: Structure) -> pd.DataFr
         "loss": results["loss"],
         "steps": results["steps"],
         "step": np.where(answered, study.panel.spacing / np.maximum(results["substeps"], 1), np.nan),
+        "caution": cautions,
     }
     return pd.DataFrame(columns)
 

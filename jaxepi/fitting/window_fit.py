@@ -23,7 +23,7 @@ from ..core.time.calendar import DateLike, Day
 from ..core.time.clock import with_clock
 from ..dynamics.simulate import advanced
 from ..estimation.covariates import schedule_of
-from .findings import failures, findings
+from .findings import failures, findings, implausible
 from .search.search_path import search_path
 from .table import STATUSES, curves_frame
 from .uncertainty.intervals import Examined, Selection
@@ -120,8 +120,9 @@ class WindowFit(Examined, Result):
         return findings(self._fits._table.iloc[[self._index]], self._fits._structure)
 
     def cautions(self) -> list[str]:
-        """Repairs to the data, and why the window did not converge if it did not."""
-        return [*self._fits.record["notes"], *failures(np.array([self.status]))]
+        """Repairs to the data, and why the fit did not converge or is not to be believed, if so."""
+        row = self._fits._table.iloc[[self._index]]
+        return [*self._fits.record["notes"], *failures(np.array([self.status])), *implausible(row)]
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Store this window as fits of one window. An existing file is refused."""

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.model import Flow, Model
+from ..core.flows import Flow
+from ..core.model import Model
 from ..core.parameters import parameter
 from ..core.state import State
 

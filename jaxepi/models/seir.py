@@ -2,7 +2,8 @@
 
 from jaxtyping import ArrayLike, Float
 
-from ..core.model import Flow, Model
+from ..core.flows import Flow
+from ..core.model import Model
 from ..core.parameters import parameter
 from ..core.state import State
 

@@ -3,7 +3,8 @@
 The optimizer's `update` gets the extra arguments `value`, `grad` and `value_fn`, as Optax's own line searches
 expect, and `curvature`, `lower`, `upper` and `tolerance`. There is one evaluation a step, so an optimizer that
 rejects a trial keeps its last good point in its state and moves from there. One whose state has a field
-`converged` decides for itself when to stop.
+`converged` decides for itself when to stop. Where the curvature is a matrix, a search that stops is called
+converged only if that predicts no gain worth having.
 """
 
 from collections.abc import Callable
@@ -14,11 +15,14 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..backend.linear_algebra import solve_definite
 from ..core.errors import InputError
 from ..core.results.checkpoints import program_digest
 
-RUNNING, CONVERGED, MAX_STEPS, FAILED = range(4)
+RUNNING, CONVERGED, MAX_STEPS, FAILED, STALLED, UNMOVED = range(6)
 PATIENCE = 25
+# A point is a minimum if the quadratic model promises less than this many tolerances of the objective.
+PROMISED = 1e3
 
 
 class Evaluation(NamedTuple):
@@ -80,10 +84,22 @@ def proceed(
     )
     still = jnp.abs(value - search.value) <= tolerance * jnp.abs(value)
     unchanged_steps = jnp.where(finite & still, search.unchanged_steps + 1, 0)
-    converged = optax.tree_utils.tree_get(state, "converged", default=unchanged_steps >= PATIENCE)
+    decided = optax.tree_utils.tree_get(state, "converged")
+    resting = unchanged_steps >= PATIENCE if decided is None else decided
     better, steps = value < search.value, search.steps + 1
     best = jnp.where(better, value, search.value)
-    status = jnp.where(converged, CONVERGED, jnp.where(steps >= max_steps, MAX_STEPS, RUNNING))
+    status = jnp.where(resting, CONVERGED, jnp.where(steps >= max_steps, MAX_STEPS, RUNNING))
+    if found.curvature is not None and jnp.ndim(found.curvature) == 2:
+        room = jnp.where(gradient > 0, search.trial - lower, upper - search.trial)
+        gain = _predicted_gain(gradient, found.curvature, room, jointly=decided is None)
+        # The second term is for an objective that is all but zero, as that of an exact fit is.
+        allowed = PROMISED * jnp.maximum(tolerance, 1e-6) * jnp.abs(value) + jnp.finfo(value.dtype).eps ** 0.5
+        # An optimizer that rests may only be on a plateau, and goes on. One that has decided would not.
+        stalled = jnp.where((decided is not None) | (steps >= max_steps), STALLED, RUNNING)
+        flat = jnp.all(found.curvature == 0) & jnp.all(found.gradient == 0)
+        status = jnp.where(
+            resting, jnp.where(flat, UNMOVED, jnp.where(gain > allowed, stalled, status)), status
+        )
     return Search(
         jnp.where(better, search.trial, search.point),
         best,
@@ -93,6 +109,24 @@ def proceed(
         unchanged_steps,
         jnp.where(jnp.isfinite(best), status, FAILED).astype(jnp.int32),
     )
+
+
+def _predicted_gain(gradient: Array, curvature: Array, room: Array, *, jointly: bool) -> Float[Array, ""]:
+    """How far the quadratic model says that the objective can still fall, within `room` of the bounds.
+
+    Moving the variables `jointly` gives gᵀ H⁻¹ g / 2. An optimizer that has tried that step itself needs only the
+    cheaper test of one variable at a time. A little damping keeps out directions too flat to trust the model in.
+    """
+    identity = jnp.eye(len(gradient), dtype=bool)
+    diagonal = jnp.sum(jnp.where(identity, curvature, 0), axis=0)
+    damping = 1e-6 * jnp.max(diagonal) + jnp.finfo(gradient.dtype).tiny
+    alone = jnp.minimum(jnp.abs(gradient) / (diagonal + damping), room)
+    if not jointly:
+        return jnp.max(jnp.abs(gradient) * alone) / 2
+    held = (alone == room) | (gradient == 0)
+    free = jnp.where(held, 0, gradient)
+    step = solve_definite(jnp.where(held | held[:, None], 0, curvature) + damping * identity, free)
+    return jnp.maximum(jnp.sum(free * step), jnp.max(jnp.abs(gradient) * alone)) / 2
 
 
 def minimise(

@@ -13,7 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from ..control import Comparison, Plan
 from ..control.limits import terms
 from ..core.errors import InputError, require_names
-from ..core.results.trajectory import Trajectory, group_label, total
+from ..core.groups import axes_of, group_label
+from ..core.results.trajectory import Trajectory, total
 from ..core.text import plot_text
 from . import style
 
@@ -23,7 +24,7 @@ def plot_controls(plan: Plan, names: Sequence[str] | None = None, *, ax: Axes | 
     ax = style.axes(ax)
     names = _listed(names or plan.controls)
     lines = {
-        group_label(name, group): plan.controls[name][:, *group]
+        group_label(name, group, axes_of(plan.trajectory._labels, name)): plan.controls[name][:, *group]
         for name in names
         for group in np.ndindex(plan.controls[name].shape[1:])
     }

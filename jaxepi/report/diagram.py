@@ -44,7 +44,7 @@ def _row(names: list[str], ends: Mapping[str, tuple[Any, Any]], top: float) -> t
     laned: dict[str, tuple[int, int]] = {}
     hanging: dict[str, list[str]] = {name: [] for name in names}
     for flow, (source, target) in ends.items():
-        if source is None or target is None:
+        if source is None or target is None or source == target:
             hanging[str(source or target)].append(flow)
         elif place[target] == place[source] + 1 and place[source] not in straight:
             straight[place[source]] = flow
@@ -74,6 +74,8 @@ def _row(names: list[str], ends: Mapping[str, tuple[Any, Any]], top: float) -> t
         for k, flow in enumerate(below):
             x, tip = edge + width * (k + 1) / (len(below) + 1), floor - 0.15 - 0.2 * (len(below) - k)
             points = [(x, floor), (x, tip)][:: 1 if ends[flow][0] else -1]
+            if ends[flow][0] == ends[flow][1]:  # Between the entries of an array: a loop.
+                points = [(x - 0.08, floor), (x - 0.08, tip), (x, tip), (x, floor)]
             arrows.append(_Arrow(flow, points, (x + 0.07, tip + 0.05), ("left", "center")))
             gap = max(gap, x + _LETTER * len(flow) + 0.1 - edge - width)
         if index in straight:

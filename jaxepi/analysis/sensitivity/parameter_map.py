@@ -13,6 +13,7 @@ from ...core.outbreak import Outbreak
 from ...core.parameters import as_bounds, checked_value, declared
 from ...core.results.result import Result
 from ...core.state import State
+from ...core.text import apart_from
 from ..flow_graph import model_and_population, wholly_susceptible
 from .outcomes import (
     R0,
@@ -60,7 +61,7 @@ class ParameterMap(Result):
         """A row for each point."""
         import pandas as pd
 
-        columns = _points(self.axes) | {"r0": self.r0.ravel()}
+        columns = apart_from(["r0"], _points(self.axes)) | {"r0": self.r0.ravel()}
         if self.outcome != R0.label:
             columns[self.outcome.replace(" ", "_")] = self.values.ravel()
         return pd.DataFrame(columns)

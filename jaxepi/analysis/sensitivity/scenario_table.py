@@ -12,6 +12,7 @@ from ...core.model import Model
 from ...core.outbreak import Outbreak
 from ...core.results.result import Result
 from ...core.results.trajectory import Trajectory, total
+from ...core.text import apart_from
 from ...core.time.schedules import Piecewise
 from ...dynamics.simulate import simulate
 from ...dynamics.simulation_request import SimulationRequest
@@ -64,7 +65,10 @@ class Scenarios(Result):
 
         pairs = zip(self.choices, self.outcomes, strict=True)
         return pd.DataFrame(
-            [{name: cell(v) for name, v in chosen.items()} | found for chosen, found in pairs]
+            [
+                apart_from(found, {name: cell(v) for name, v in chosen.items()}) | found
+                for chosen, found in pairs
+            ]
         )
 
     def __repr__(self) -> str:

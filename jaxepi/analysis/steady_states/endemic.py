@@ -17,7 +17,10 @@ from jaxtyping import Array, ArrayLike
 
 from ...backend.compiling import compiled_plainly
 from ...core.equations import flows_at, structure
+from ...core.flows import arriving, leaving, with_rate
+from ...core.groups import grouping
 from ...core.model import Model
+from ...core.one_sided import just_above_zero, without_traces
 from ...core.state import State
 from ..flow_graph import entry_owners, new_infections, same_population
 
@@ -36,13 +39,16 @@ def _traffic(model: Model, like: State, y: ArrayLike) -> tuple[Array, Array]:
         for flow in flows_at(model, 0.0, x).values():
             # A negative rate, such as logistic growth above capacity, runs the other way.
             forward = jnp.where(flow.rate >= 0, flow.rate, 0)
-            for end, (gains, losses) in ((flow.target, sides), (flow.source, sides[::-1])):
+            for end, side, (gains, losses) in (
+                (flow.target, arriving, sides),
+                (flow.source, leaving, sides[::-1]),
+            ):
                 if end is not None:
-                    gains[end] += forward
-                    losses[end] += forward - flow.rate
+                    gains[end] += side(with_rate(flow, forward))
+                    losses[end] += side(with_rate(flow, forward - flow.rate))
         return jnp.stack([ravel_pytree(State(side))[0] for side in sides])
 
-    return both(y), jax.jacfwd(both)(y)
+    return both(y), without_traces(jax.jacfwd(both)(just_above_zero(y)))
 
 
 class SteadyStateEquations:
@@ -147,7 +153,10 @@ def _seeded(system: SteadyStateEquations, share: float) -> np.ndarray:
     for source, target in routes:
         if source is not None:
             moved = share * x[source] / sum(source == other for other, _ in routes)
-            seeded[source], seeded[target] = seeded[source] - moved, seeded[target] + moved
+            seeded[source] = seeded[source] - moved
+            seeded[target] = seeded[target] + grouping(model).start(
+                target, grouping(model).total(source, moved)
+            )
     return np.maximum(np.concatenate([np.ravel(value) for value in seeded.values()]), _FLOOR * system.size)
 
 

@@ -9,14 +9,16 @@ import jax
 import numpy as np
 
 from ...core.arrays import as_order, is_traced
+from ...core.equations import labels_of
 from ...core.errors import InputError
+from ...core.groups import Labels, axes_of, group_label
 from ...core.model import Model
 from ...core.outbreak import Outbreak
 from ...core.parameters import schedules_of
 from ...core.results.encoding import storable
 from ...core.results.result import Result
-from ...core.results.trajectory import group_label
 from ...core.state import State
+from ...core.time.clock import depends_on_time
 from ..flow_graph import model_and_population
 from ..reproduction import require_defined, settled_r0, starting_guess
 from .endemic import SteadyStateEquations, find_endemic, split_range
@@ -70,6 +72,7 @@ class Equilibria(Result):
     endemic: Equilibrium | None
     verdict: str
     order: float
+    _labels: Labels = ()
 
     @property
     def status(self) -> str:
@@ -89,16 +92,20 @@ class Equilibria(Result):
             if each is not None:
                 leading = each.eigenvalues[0].real if len(each.eigenvalues) else np.nan
                 head = {"equilibrium": kind, "stable": each.stable, "routh_hurwitz": each.routh_hurwitz}
-                rows.append(head | {"largest_real_part": leading} | entries(each.state))
+                rows.append(head | {"largest_real_part": leading} | entries(each.state, self._labels))
         return pd.DataFrame(rows) if rows else pd.DataFrame(columns=["equilibrium", "stable"])
 
     def __repr__(self) -> str:
         return f"{self.verdict}\n  disease_free: {self.disease_free}\n  endemic: {self.endemic}"
 
 
-def entries(values: Mapping[str, Any]) -> dict[str, float]:
+def entries(values: Mapping[str, Any], labels: Labels = ()) -> dict[str, float]:
     """Every number in `values`, under its name in a table."""
-    return {group_label(n, i): float(v) for n in values for i, v in np.ndenumerate(np.asarray(values[n]))}
+    return {
+        group_label(n, i, axes_of(labels, n)): float(v)
+        for n in values
+        for i, v in np.ndenumerate(np.asarray(values[n]))
+    }
 
 
 def state_text(x: Mapping[str, Any]) -> str:
@@ -145,7 +152,9 @@ def equilibria(
         sentences.append(f"Stability is judged at fractional order {order:g}.")
     if schedules_of(model):
         sentences.append(f"Values that vary in time ({', '.join(schedules_of(model))}) are those of day 0.")
-    return Equilibria(float(value), free, endemic, " ".join(sentences), order)
+    elif depends_on_time(model, guess):
+        sentences.append("The model depends on time, and all this is for its conditions on day 0.")
+    return Equilibria(float(value), free, endemic, " ".join(sentences), order, labels_of(model, guess))
 
 
 def _disease_free(system: SteadyStateEquations, found: bool, order: float) -> tuple[Equilibrium | None, str]:

@@ -15,6 +15,8 @@ from ...backend.compiling import compiled_plainly
 from ...core.arrays import as_floats, require_count
 from ...core.equations import balance, flows_at, initial_state, structure
 from ...core.errors import InputError, SolveError, require_names
+from ...core.flows import arriving, leaving
+from ...core.groups import grouping
 from ...core.model import Model, require_model
 from ...core.outbreak import Outbreak, require_ode
 from ...core.parameters import as_bounds
@@ -177,8 +179,11 @@ def _cancelling_weights(model: Model, centre: State) -> State:
     flows = structure(model, centre)
     sources = {}
     for name in new_infections(model, centre):
-        if flows[name].source is not None:
-            sources.setdefault(flows[name].source, worth[owners == flows[name].target])
+        source, target = flows[name].source, str(flows[name].target)
+        if source is not None and source not in model.infected:
+            # A new case enters the first stage, and no other has any worth here.
+            entering = grouping(model).total(target, worth[owners == target].reshape(centre[target].shape))
+            sources.setdefault(source, np.broadcast_to(entering, centre[source].shape))
     unit = max((each.max() for each in sources.values()), default=0) or 1
     weights |= sources
     return State({n: (weights[n] / unit).reshape(centre[n].shape)[()] for n in centre if n in weights})
@@ -238,10 +243,10 @@ def _measure(model: Model, candidate: Any, centre: State, points: Any) -> tuple[
         value, gradient = jax.value_and_grad(candidate)(x)
         slope = size = jnp.zeros(())
         for flow in flows_at(model, 0.0, x).values():
-            for end, sign in ((flow.target, 1), (flow.source, -1)):
+            for end, side, sign in ((flow.target, arriving, 1), (flow.source, leaving, -1)):
                 if end is not None:
-                    slope += sign * jnp.sum(gradient[end] * flow.rate)
-                    size += jnp.sum(jnp.abs(gradient[end] * flow.rate))
+                    slope += sign * jnp.sum(gradient[end] * side(flow))
+                    size += jnp.sum(jnp.abs(gradient[end] * side(flow)))
         height = jnp.abs(value) + jnp.abs(least) + jnp.abs(ravel_pytree(gradient)[0]) @ y
         return value - least, slope, height, size
 

@@ -11,9 +11,10 @@ from sympy.printing.str import StrPrinter
 
 from ...core.equations import structure
 from ...core.errors import InputError, SolveError
+from ...core.flows import arriving, leaving, with_rate
+from ...core.groups import group_label
 from ...core.model import Model
 from ...core.parameters import declared, schedules_of
-from ...core.results.trajectory import group_label
 from ...core.state import State
 from ..flow_graph import accumulators, new_infections, populations, susceptible
 from ..reproduction import settled_r0
@@ -71,14 +72,17 @@ class Algebra:
 
     def _terms(self, name: str, flows: Any) -> Iterator[tuple[int, Any]]:
         """The sign and rate of each of `flows` that enters or leaves a compartment, inflows first."""
-        for sign, end in ((1, "target"), (-1, "source")):
+        for sign, end, side in ((1, "target", arriving), (-1, "source", leaving)):
             for flow in flows:
                 if getattr(self.flows[flow], end) == name:
-                    yield sign, np.broadcast_to(self.rates[flow], self.x[name].shape)
+                    rate = np.broadcast_to(self.rates[flow], self.flows[flow].rate.shape)
+                    yield sign, np.broadcast_to(side(with_rate(self.flows[flow], rate)), self.x[name].shape)
 
-    def _net(self, names: Any, flows: Any) -> list[Any]:
+    def _net(self, names: Any, flows: Any, *, gains: bool = False) -> list[Any]:
         return [
-            sympy.Add(*(sign * rate[group] for sign, rate in self._terms(name, flows)))
+            sympy.Add(
+                *(sign * rate[group] for sign, rate in self._terms(name, flows) if sign > 0 or not gains)
+            )
             for name in names
             for group in np.ndindex(self.x[name].shape)
         ]
@@ -130,6 +134,8 @@ class Algebra:
             for group, symbol in np.ndenumerate(symbols):
                 right = ""
                 for sign, rate in self._terms(name, self.flows):
+                    if rate[group] == 0:
+                        continue
                     term = self._latex(rate[group], varying)
                     if (rate[group].is_Add and sign < 0) or term.startswith("-"):
                         term = rf"\left({term}\right)"
@@ -145,9 +151,11 @@ class Algebra:
         if len(infected) > _MOST_INFECTED:
             raise InputError(f"{self.kind} has too many infected groups for a formula. Use the numerical r0.")
         clear = dict.fromkeys([*infected, self.t], sympy.S.Zero)
-        others = [name for name in self.flows if name not in infections]
-        new = sympy.Matrix(self._net(model.infected, infections)).jacobian(infected).xreplace(clear)
-        transitions = -sympy.Matrix(self._net(model.infected, others)).jacobian(infected).xreplace(clear)
+        new = sympy.Matrix(self._net(model.infected, infections, gains=True)).jacobian(infected)
+        transitions = (new - sympy.Matrix(self._net(model.infected, self.flows)).jacobian(infected)).xreplace(
+            clear
+        )
+        new = new.xreplace(clear)
         moving = [name for name in guess if name not in (*model.infected, *accumulators(model, guess))]
         change = dict(zip(self._entries(moving), self._net(moving, self.flows), strict=True))
         change = {symbol: each.xreplace(clear) for symbol, each in change.items()}

@@ -94,7 +94,7 @@ def _write(fits: "Fits", folder: Folder, source: str) -> None:
 
 def _summarise(fits: "Fits", folder: Folder) -> None:
     """Print the summary. A batch in which no window converged is an error."""
-    from ...fitting.findings import failures
+    from ...fitting.findings import failures, implausible
     from ...report.fitting.overview import outcome, short_table
 
     shown = short_table(fits, ROWS_SHOWN)
@@ -104,7 +104,12 @@ def _summarise(fits: "Fits", folder: Folder) -> None:
     if answered := "r0" in shown:
         print("? marks a value that the data do not determine.")
     print(f"\n{outcome(fits)} Device: {fits.record['device']}.")
-    print(*failures(fits.status), *(fits.findings() if answered else ()), sep="\n")
+    print(
+        *failures(fits.status),
+        *implausible(fits.to_frame()),
+        *(fits.findings() if answered else ()),
+        sep="\n",
+    )
     folder.close()
     if not fits.converged.any():
         raise SolveError(f"No window converged. {failures(fits.status)[0]}")

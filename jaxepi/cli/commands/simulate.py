@@ -25,7 +25,7 @@ _FILES = (
 _SOLVERS = ("Tsit5", "Dopri5", "Dopri8", "Kvaerno5", "Heun", "Euler", "RK4", "Fehlberg")
 # The options that only some kinds of run read, by the option that chooses the kind.
 _OPTIONS = {
-    None: ("solver", "tolerance"),
+    None: ("solver", "tolerance", "absolute-tolerance", "longest-step"),
     "paths": ("method", "seed"),
     "order": ("method",),
     "grid": ("method", "length", "diffusivity", "spot"),
@@ -64,6 +64,14 @@ def command(
     ] = None,
     tolerance: Annotated[
         float | None, typer.Option(help="For the ODE: the relative error of a step.")
+    ] = None,
+    absolute_tolerance: Annotated[
+        float | None,
+        typer.Option(metavar="PEOPLE", help="For the ODE: the error allowed however few people there are."),
+    ] = None,
+    longest_step: Annotated[
+        float | None,
+        typer.Option(metavar="DAYS", help="For the ODE: the longest that an adaptive step may be."),
     ] = None,
     paths: Annotated[int | None, typer.Option(help="Run the Markov chain, with this many paths.")] = None,
     seed: Annotated[
@@ -111,6 +119,7 @@ def command(
     Example: jaxepi simulate --model siqr --grid 64 --length 10 --diffusivity 0.01 --spot 2
     """
     given = {"solver": solver, "tolerance": tolerance, "method": method, "seed": seed}
+    given |= {"absolute-tolerance": absolute_tolerance, "longest-step": longest_step}
     kind = _kind(
         {"paths": paths, "order": order, "grid": grid},
         given | {"length": length, "diffusivity": diffusivity or None, "spot": spot},
@@ -122,6 +131,7 @@ def command(
         model = source = modelling.build()
         initial = modelling.start(model)
     options = {"step": step, "max_steps": max_steps, "method": method, "tolerance": tolerance}
+    options |= {"absolute_tolerance": absolute_tolerance, "longest_step": longest_step}
     run = _Run(
         source,
         initial,

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..arrays import is_traced
-from ..equations import infection_flows, outputs_at, shapes, structure
+from ..equations import infection_flows, labels_of, outputs_at, shapes
 from ..errors import SolveError, unknown_name
+from ..groups import Labels, axes_of, group_label
 from ..model import Model
 from ..state import State
 from ..text import cell_text
@@ -34,6 +35,7 @@ class Simulation(Result, eqx.Module):
     outputs: State = eqx.field(default_factory=lambda: State({}, "output"), kw_only=True)
     infected: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
     _infections: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
+    _labels: Labels = eqx.field(default=(), static=True, kw_only=True)
     _day: Day | None = eqx.field(default=None, static=True, kw_only=True)
 
     def __getitem__(self, name: str) -> Float[Array, "..."]:
@@ -63,14 +65,17 @@ class Simulation(Result, eqx.Module):
         for name, values in {**self.states, **self.outputs, **(self.flows if flows else {})}.items():
             values = np.asarray(values)
             groups = np.ndindex(values.shape[len(index) :])
-            columns += [(group_label(name, group), values[..., *group].ravel()) for group in groups]
+            columns += [
+                (group_label(name, group, axes_of(self._labels, name)), values[..., *group].ravel())
+                for group in groups
+            ]
         # Not a dict: a compartment may have the name of an axis, such as x.
         return pd.concat([pd.Series(values, name=name) for name, values in columns], axis=1)
 
     def _reduced(self, reduce: Any, ok: Any) -> "Trajectory":
         """The trajectory of `reduce` of every array."""
         states, flows, outputs = jax.tree.map(reduce, (self.states, self.flows, self.outputs))
-        roles = {name: getattr(self, name) for name in ("infected", "_infections", "_day")}
+        roles = {name: getattr(self, name) for name in ("infected", "_infections", "_labels", "_day")}
         return Trajectory(self.times, states, flows, ok, outputs=outputs, **roles)
 
     def _when(self, time: Any) -> str:
@@ -147,8 +152,12 @@ def total(course: Simulation, names: Iterable[str]) -> Any:
 
 
 def described(model: Model, x: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of a simulation that say which of its names are the infected and the new infections."""
-    return {"infected": tuple(model.infected), "_infections": infection_flows(model, structure(model, x))}
+    """The fields of a simulation that say which names are the infected and the new infections, and label the groups."""
+    return {
+        "infected": tuple(model.infected),
+        "_infections": infection_flows(model, x),
+        "_labels": labels_of(model, x),
+    }
 
 
 def outputs_along(model: Model, times: Float[Array, " times"], states: State) -> State:
@@ -156,11 +165,6 @@ def outputs_along(model: Model, times: Float[Array, " times"], states: State) ->
     if not shapes(model, jax.tree.map(lambda value: value[0], states)).outputs:
         return State({}, "output")
     return jax.vmap(lambda t, x: outputs_at(model, t, x))(times, states)
-
-
-def group_label(name: str, group: tuple[int, ...]) -> str:
-    """The name of one entry of an array in a table: `I` for a scalar, `I[3]` for a group."""
-    return f"{name}[{','.join(map(str, group))}]" if group else name
 
 
 def require_solved(ok: Bool[Array, "..."], remedy: str) -> None:

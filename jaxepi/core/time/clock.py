@@ -14,10 +14,11 @@ from ...backend.compiling import by_shape
 from ...backend.tracing import dependencies
 from ..arrays import is_traced
 from ..equations import flows_at, has_events, outputs_at, rates, shapes
-from ..model import Event, Flow, Model
+from ..flows import Event, Flow
+from ..model import Model
 from ..parameters import schedules_of, with_values
 from ..state import State
-from .schedules import Dates, Schedule, Shifted, Spline, Tabulated, UnevenSpline, counting_from
+from .schedules import Dates, Piecewise, Schedule, Shifted, Spline, Tabulated, UnevenSpline, counting_from
 
 M = TypeVar("M", bound=Model)
 _CLOCK = ("_shift", "_epoch")
@@ -26,6 +27,11 @@ _CLOCK = ("_shift", "_epoch")
 def depends_on_time(model: Model, x: Mapping[str, Any]) -> bool:
     """Whether the model reads the time, itself or through a schedule."""
     return bool(schedules_of(model)) or reads_time(model, x)
+
+
+def changes_smoothly(model: Model, x: Mapping[str, Any]) -> bool:
+    """Whether the rates read the time other than through a `Piecewise` schedule."""
+    return reads_time(model, x) or any(type(each) is not Piecewise for each in schedules_of(model).values())
 
 
 @by_shape
@@ -90,12 +96,12 @@ def _shifted(schedule: Schedule, shift: Any, epoch: Any) -> Schedule:
         times, shift, kind = times.days, epoch + shift, UnevenSpline if kind is Spline else kind
     with jax.ensure_compile_time_eval():
         moved = jnp.asarray(times - shift if is_traced((times, shift)) else np.asarray(times) - shift)
-    return _recast(kind, vars(schedule) | {"times": moved})
+    return recast(kind, vars(schedule) | {"times": moved})
 
 
 def with_offset(model: M, shift: Any, epoch: Any) -> M:
     """The model with `shift` added to the time that its own code reads, where t is 0 on the day `epoch`."""
-    return _recast(_with_offset(type(model)), vars(model) | {"_shift": _number(shift), "_epoch": epoch})
+    return recast(_with_offset(type(model)), vars(model) | {"_shift": _number(shift), "_epoch": epoch})
 
 
 def without_clock(model: M) -> tuple[M, Any, Any]:
@@ -104,10 +110,11 @@ def without_clock(model: M) -> tuple[M, Any, Any]:
     if not all(name in fields for name in _CLOCK):
         return model, 0.0, None
     shift, epoch = (fields.pop(name) for name in _CLOCK)
-    return _recast(type(model).__bases__[0], fields), shift, epoch
+    return recast(type(model).__bases__[0], fields), shift, epoch
 
 
-def _recast(kind: Any, fields: Mapping[str, Any]) -> Any:
+def recast(kind: Any, fields: Mapping[str, Any]) -> Any:
+    """An object of another class with these fields, of which none is checked."""
     made = object.__new__(kind)
     vars(made).update(fields)
     return made

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...core.equations import FlowsAt, balance, flows_at, vector_field
+from ...core.flows import leaving
 from ...core.model import Model
 from ...core.parameters import declared, with_values
 from ...core.state import State
@@ -77,7 +78,7 @@ def _kept(span: Any, model: Model, t: Any, x: State) -> State:
     While this is not negative, the step is well inside RK4's region of stability.
     """
     flows = flows_at(model, t, x).values()
-    return State({name: x[name] - span * sum(f.rate for f in flows if f.source == name) for name in x})
+    return State({name: x[name] - span * sum(leaving(f) for f in flows if f.source == name) for name in x})
 
 
 def implicit_step(model: Model, equations: Equations, grid: Grid, exchange: Exchange) -> Step:

@@ -117,7 +117,11 @@ def _request(model: Any, initial: Any, times: Any, grid: Grid) -> tuple[Simulati
     """The request and the densities at its start, which an ordinary state could not hold."""
     initial, times = initial_and_times(model, initial, times)
     if isinstance(model, Outbreak):
-        return SimulationRequest.of(model, None, times), {**model.state, **(initial or {})}
+        # An outbreak's groups are spread over the cells here, lest as many groups as cells be taken for those.
+        uniform = {
+            name: _in_every_cell(each, grid) if each.ndim else each for name, each in model.state.items()
+        }
+        return SimulationRequest.of(model, None, times), {**uniform, **(initial or {})}
     require_model(model)
     if are_dates(times):
         return SimulationRequest.of(model, _start(model, initial, grid, times)[1][1], times), initial
@@ -272,8 +276,12 @@ def _require_few_passes(diffusivity: dict[str, Array], grid: Grid, days: float, 
             )
 
 
+def _in_every_cell(value: Array, grid: Grid) -> Array:
+    return jnp.broadcast_to(value, grid.shape + value.shape)
+
+
 def _on_grid(x: State, grid: Grid) -> State:
-    return jax.tree.map(lambda u: u if varies(u, grid) else jnp.broadcast_to(u, grid.shape + u.shape), x)
+    return jax.tree.map(lambda u: u if varies(u, grid) else _in_every_cell(u, grid), x)
 
 
 @compiled

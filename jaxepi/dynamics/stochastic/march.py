@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...core.equations import FlowsAt, balance, events_between, flows_at, has_events
-from ...core.model import Flow, Model
+from ...core.flows import Flow, at_source, with_rate
+from ...core.model import Model
 from ...core.state import State
 from ..time_grid import next_stop
 
@@ -103,8 +104,8 @@ def _rates_at(model: Model, t: Any, read: FlowsAt = flows_at) -> Rates:
         for flow in flows.values():
             rate = jnp.asarray(flow.rate, dtype=float)
             # Nobody leaves an empty compartment, whatever the rate says: it may be a constant, or 0 / 0.
-            rate = rate if flow.source is None else jnp.where(x[flow.source] > 0, rate, 0)
-            found.append(Flow(flow.source, flow.target, rate))
+            rate = rate if flow.source is None else jnp.where(at_source(flow, x[flow.source]) > 0, rate, 0)
+            found.append(with_rate(flow, rate))
         return found
 
     def of_block(x: State) -> dict[str, Flow]:
@@ -127,6 +128,6 @@ def is_sound(flows: dict[str, Flow]) -> Bool[Array, " lanes"]:
 
 def after_transitions(block: Block, flows: dict[str, Flow], events: dict[str, Array]) -> Block:
     """The block once each flow has happened so many times."""
-    moved = balance({name: Flow(f.source, f.target, events[name]) for name, f in flows.items()}, block.x)
+    moved = balance({name: with_rate(f, events[name]) for name, f in flows.items()}, block.x)
     counts = State({name: count + events[name] for name, count in block.counts.items()}, "flow")
     return block._replace(x=jax.tree.map(jnp.add, block.x, moved), counts=counts)

@@ -18,14 +18,12 @@ from ...core.equations import structure
 from ...core.errors import InputError, JaxepiWarning, require_names
 from ...core.model import Model
 from ...core.outbreak import Outbreak, require_ode
-from ...core.parameters import schedules_of
 from ...core.results.checkpoints import digest, model_digest
 from ...core.results.trajectory import described, outputs_along, require_solved
 from ...core.running import Running, refuse_running, runner_for
 from ...core.state import State
-from ...core.time.clock import reads_time
+from ...core.time.clock import changes_smoothly
 from ...core.time.jumps import jump_times
-from ...core.time.schedules import Piecewise
 from ..closures import with_closures_as_leaves
 from ..simulation_request import SimulationRequest
 from .gillespie import gillespie
@@ -78,7 +76,7 @@ def simulate_stochastic(
     step = require_positive(step, "step")
     _require_head_counts(x)
     windows = 0 if is_traced(times) else np.ptp(np.asarray(times)) / step
-    if windows > MOST_WINDOWS and (method == "tau" or _changes_smoothly(model, x)):
+    if windows > MOST_WINDOWS and (method == "tau" or changes_smoothly(model, x)):
         raise InputError(f"A step of {step:g} cuts the times into over {MOST_WINDOWS:,} pieces. Lengthen it.")
     size = sum(each.size for each in (*x.values(), *(flow.rate for flow in structure(model, x).values())))
     require_memory(
@@ -153,18 +151,13 @@ def _require_head_counts(x: State) -> None:
             )
 
 
-def _changes_smoothly(model: Model, x: State) -> bool:
-    """Whether the rates read the time other than through a `Piecewise` schedule."""
-    return reads_time(model, x) or any(type(each) is not Piecewise for each in schedules_of(model).values())
-
-
 @compiled
 def _blocks(
     model: Model, x: State, times: Any, key: Any, blocks: Any, method: str, step: Any, allowance: Any
 ) -> Any:
     """What `march` gives for the numbered blocks, with the blocks and their paths on the first two axes."""
     jumps = jnp.asarray(jump_times(model, x))
-    window = step if method == "tau" or _changes_smoothly(model, x) else jnp.inf
+    window = step if method == "tau" or changes_smoothly(model, x) else jnp.inf
 
     def block(number: Any) -> Any:
         return march(

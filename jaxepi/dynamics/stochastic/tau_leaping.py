@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.equations import balance
-from ...core.model import Flow
+from ...core.flows import Flow, arriving, at_source, is_transfer, leaving, with_rate
 from ...core.state import State
 from .march import Block, Rates, after_transitions, is_sound, rows
 
@@ -19,6 +19,8 @@ from .march import Block, Rates, after_transitions, is_sound, rows
 SHARE = 0.1
 # A smaller compartment may gain as if it held this many, or an empty one could never fill.
 FEW = 10
+# A way out of a compartment: a flow's name, and for a transfer the entry that it leads to.
+Way = tuple[str, int]
 
 
 def leap(rates: Rates, block: Block, end: Any, key: PRNGKeyArray) -> Block:
@@ -42,19 +44,40 @@ def leap(rates: Rates, block: Block, end: Any, key: PRNGKeyArray) -> Block:
 def _longest_leap(flows: dict[str, Flow], x: State) -> Float[Array, " lanes"]:
     paces = []
     for name, people in x.items():
-        leaving = sum(flow.rate for flow in flows.values() if flow.source == name)
-        arriving = sum(flow.rate for flow in flows.values() if flow.target == name)
-        paces.append(rows(jnp.maximum(leaving / jnp.maximum(people, 1), arriving / (people + FEW))))
+        losses = sum(leaving(flow) for flow in flows.values() if flow.source == name)
+        gains = sum(arriving(flow) for flow in flows.values() if flow.target == name)
+        paces.append(rows(jnp.maximum(losses / jnp.maximum(people, 1), gains / (people + FEW))))
     return SHARE / jnp.concatenate(paces).max(0)
 
 
 def _draw(flows: dict[str, Flow], means: dict[str, Array], x: State, key: PRNGKeyArray) -> dict[str, Array]:
-    """How often each flow happens: a multinomial for each source, as one binomial after another."""
-    pools = [(x[source], [name for name in flows if flows[name].source == source]) for source in x]
+    """How often each flow happens. A transfer is drawn as one way out for each entry that it leads to."""
+    ways: dict[Way, Array] = {}
+    for name, flow in flows.items():
+        if is_transfer(flow):
+            people = x[str(flow.source)]
+            columns = means[name].reshape(*people.shape[:-1], -1, people.shape[-1])
+            ways |= {(name, k): columns[..., k, :] for k in range(columns.shape[-2])}
+        else:
+            ways[name, 0] = leaving(with_rate(flow, means[name]))
+    taken, events = _multinomials({way: flows[way[0]].source for way in ways}, ways, x, key), {}
+    for name, flow in flows.items():
+        own = [taken[way] for way in ways if way[0] == name]
+        events[name] = (
+            jnp.stack(own, -2).reshape(flow.rate.shape) if is_transfer(flow) else at_source(flow, own[0])
+        )
+    return events
+
+
+def _multinomials(
+    sources: dict[Way, str | None], means: dict[Way, Array], x: State, key: PRNGKeyArray
+) -> dict[Way, Array]:
+    """How many take each way out: a multinomial for each source, as one binomial after another."""
+    pools = [(x[source], [way for way in sources if sources[way] == source]) for source in x]
     pools = [pool for pool in pools if pool[1]]
     # Births come from a pool so large that they are Poisson. JAX's own Poisson sampler has single precision.
     vast = float(jnp.finfo(jnp.result_type(float)).eps) ** -0.3
-    pools += [(jnp.ceil(vast * (1 + means[name])), [name]) for name in flows if flows[name].source is None]
+    pools += [(jnp.ceil(vast * (1 + means[way])), [way]) for way in sources if sources[way] is None]
 
     def turn(carry: tuple[Array, Array], given: tuple[Array, Any]) -> tuple[tuple[Array, Array], Array]:
         (left, expected), (mean, key) = carry, given

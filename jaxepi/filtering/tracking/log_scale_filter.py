@@ -167,7 +167,7 @@ class LogScaleFilter(eqx.Module):
         x = system.unpack(jnp.exp(z[: np.size(self.units)]) * self.units)[0]
         model = system.model_at(t, system.drifts(z))
         flows = flows_at(model, t, x)
-        entering = sum(jnp.sum(flows[name].rate) for name in infection_flows(model, flows))
+        entering = sum(jnp.sum(flows[name].rate) for name in infection_flows(model, x))
         leaving = sum(
             jnp.sum(flow.rate)
             for flow in flows.values()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...analysis.carriers import unlisted_carriers
 from ...core.aliases import FILTER_LOSSES
 from ...core.errors import InputError, JaxepiWarning
 from ...core.model import Model, require_model
@@ -112,6 +113,7 @@ class Reports:
         require_suited(panel, series, signals, model, x)
         self.model: Model = with_clock(model, x, self.zero.number - start, start if panel.dated else None)
         self._require_covariates(origin)
+        self.notes += filter(None, [unlisted_carriers(self.model, x)])
         # The start is worked out on one value of each covariate, whatever the region.
         opening = [self.schedules(region) for region in range(len(self.regions))] if self.covariates else []
         typical = {name: np.mean([each[name](self.times[0]) for each in opening]) for name in self.covariates}

@@ -19,6 +19,7 @@ from ...analysis.flow_graph import new_infections, susceptible
 from ...backend.compiling import compiled_plainly
 from ...core.equations import flows_at, initial_state
 from ...core.errors import InputError, require_names
+from ...core.groups import grouping
 from ...core.model import Model
 from ...core.parameters import declared, schedules_of, with_values
 from ...core.state import State
@@ -290,7 +291,7 @@ def uninfected_start(model: Model, given: Mapping[str, Any]) -> State:
         x = initial_state(model, given)
     else:
         try:
-            people = susceptible(model, dict.fromkeys(model.compartments, 1.0))
+            people = susceptible(model, {n: np.ones(grouping(model).shape_of(n)) for n in model.compartments})
             x = initial_state(model, {**given, **dict.fromkeys(people or model.compartments[:1], 1.0)})
         except InputError as error:
             require_names("compartment", given, model.compartments, "the initial state")

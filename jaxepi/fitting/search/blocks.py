@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backend.batching import Arrays, in_blocks, take
 from ...backend.compiling import compiled
-from ...optimize.loop import CONVERGED, FAILED
+from ...optimize.loop import CONVERGED, FAILED, STALLED, UNMOVED
 from ..objective import Objective, Window
 from ..study import Study
 from .ranges import Ranges, guide_of, ranges_for
@@ -82,8 +82,18 @@ def fit_block(
         study, which[usable], take(windows, usable), starts, seed, guess, engine.capacity
     )
     solved: Any = solve(study.objective, engine, windows, points, ranges.lower, ranges.upper)
-    conditions = [solved.status == FAILED, ~solved.accurate, solved.status == CONVERGED]
-    results["status"][usable] = np.select(conditions, ["failed", "inaccurate", "converged"], "max_steps")
+    failed = solved.status == FAILED
+    conditions = {
+        # A search fails where the loss or its gradient is not finite. Here it was only the gradient.
+        "no_derivative": failed & np.isfinite(solved.loss),
+        "failed": failed,
+        "inaccurate": ~solved.accurate,
+        "unmoved": solved.status == UNMOVED,
+        "stalled": (solved.status == STALLED),
+        "converged": solved.status == CONVERGED,
+    }
+    conditions["no_derivative"] |= bool(study.without_derivative) & ~failed & solved.accurate
+    results["status"][usable] = np.select(list(conditions.values()), list(conditions), "max_steps")
     results["steps"][usable], results["substeps"][usable] = solved.steps, solved.substeps
 
     errors = (solved.curves - np.stack(windows.observed, axis=1)) ** 2

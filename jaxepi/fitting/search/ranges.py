@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.groups import group_label
 from ...core.parameters import declared
-from ...core.results.trajectory import group_label
 from ...estimation.likelihoods import LEAST_SD
 from ...estimation.reports import previous_report
 from ...estimation.unknowns import Unknown
@@ -203,6 +203,8 @@ def _initial_range(
         start = np.where(given > 0, given, 1e-3 * infected)
     lower, upper = _asked(unknown, study) or (0.0, np.inf)
     everyone = np.where(np.isnan(windows.population[:, None]), 1e4 * pool, windows.population[:, None])
+    if target not in objective.counted:  # Vectors and germs may far outnumber the people.
+        everyone = 1e4 * everyone
     return (
         start,
         lower,

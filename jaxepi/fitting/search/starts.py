@@ -82,7 +82,7 @@ def rescaled(
         activity = signal.source(model, t, x, flows)
         if signal.kind == "level" and not guide[1]:
             activity = jax.jvp(lambda x: signal.source(model, t, x, flows), (x,), (balance(flows, x),))[1]
-        infections = sum(jnp.sum(flows[name].rate) for name in infection_flows(model, flows))
+        infections = sum(jnp.sum(flows[name].rate) for name in infection_flows(model, x))
         number = reproduction_number(model, x, t)
         generation = number * sum(jnp.sum(x[name]) for name in influence.infectious) / infections
         return jnp.stack([jnp.log(number), generation, jnp.log(jnp.abs(activity))])

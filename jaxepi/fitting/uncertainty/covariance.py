@@ -15,6 +15,7 @@ from ...estimation.likelihoods import LEAST_SD, LOG_OFFSET, OUTLIER
 from ..study import Study
 from .identifiability import Structure
 from .linearisation import FittedBlock, Linearisation, linearise
+from .plausibility import doubts
 from .quantities import NUMBERS, Quantity, labels, positions, quantities
 from .residual_noise import ResidualNoise, noise_of, running_noise
 
@@ -66,6 +67,7 @@ class Sandwich:
     noises: list[ResidualNoise]
     root: Float[np.ndarray, "windows unknowns directions"]
     score_covariance: Float[np.ndarray, "windows directions directions"]
+    doubts: dict[str, Bool[np.ndarray, " windows"]]
 
     @classmethod
     def of(cls, study: Study, results: Arrays, structure: Structure, fits: FittedBlock) -> "Sandwich":
@@ -118,6 +120,7 @@ class Sandwich:
             noises,
             root,
             score_covariance,
+            doubts(study, fits, found.numbers[:, 0], results["status"][fits.which]),
         )
 
     def errors(self, gradients: Float[np.ndarray, "windows quantities unknowns"]) -> np.ndarray:
@@ -167,10 +170,14 @@ class Sandwich:
                 # says no more than they did.
                 size = np.where(lower[:, first] < 0, np.maximum(size, fits.unit[:, first]), size)
                 size = np.minimum(size, np.maximum(value - lower[:, first], upper[:, first] - value))
-            known = (WIDE * error < size) & ~bound.get(name, np.False_)
+            known = (WIDE * error < size) & ~bound.get(name, np.False_) & ~self._doubted
             known &= name not in (*self.structure.confounded, *self.structure.idle)
             verdicts[name] = Verdict(value, np.where(known, error, np.nan))
         return verdicts
+
+    @property
+    def _doubted(self) -> Bool[np.ndarray, " windows"]:
+        return np.any(list(self.doubts.values()), axis=0)
 
     @functools.cached_property
     def _pinned(self) -> Bool[np.ndarray, "windows unknowns"]:
@@ -192,6 +199,7 @@ class Sandwich:
         several digits, and so is its interval, though the data allow the ridge's other end as well.
         """
         columns, estimates = positions(self.study), self.fits.estimates
+        values = np.where(self._doubted[:, None], np.nan, values)
         joined = {name for each in self.structure.combinations for name in each.weights}
         # Only rates make such ridges. Other unknowns, and unnamed confounding, are left to the error.
         rates = {name for u in self.study.objective.unknowns if u.role == "parameter" for name in labels(u)}

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...analysis.effective import effective_number_and_growth
-from ...analysis.flow_graph import wholly_susceptible
+from ...analysis.flow_graph import moved_into, wholly_susceptible
 from ...analysis.reproduction import reproduction_number
 from ...analysis.steady_states.disease_free import disease_free_state
 from ...backend.batching import Arrays, Runner, in_blocks, take
 from ...backend.compiling import compiled
+from ...core.groups import grouping
 from ..objective import SMALL, Objective, Window
 from ..search.ranges import ranges_for
 from ..study import Study
@@ -154,9 +155,9 @@ def pooling_of(study: Study) -> Pooling:
         return ()
     x = study.objective.initial
     # Each compartment is given its own bit, so that a sum shows what went into it.
-    marked = wholly_susceptible(
-        study.objective.model, {n: np.full(x[n].shape, 2.0**k) for k, n in enumerate(x)}
-    )
+    groups = grouping(model := study.objective.model)
+    bits = {n: np.full(groups.total(n, x[n]).shape, 2.0**k) for k, n in enumerate(x)}
+    marked = wholly_susceptible(model, bits)
     return tuple(
         (pool, tuple(name for k, name in enumerate(x) if int(marked[pool].flat[0]) >> k & 1)) for pool in x
     )
@@ -198,7 +199,10 @@ def linearisation_kernel(
         if not pooling:
             return jnp.full(2, jnp.nan)
         model, x, *_, times = objective.at(z, window)
-        guess = {pool: sum((x[name] for name in names), jnp.zeros_like(x[pool])) for pool, names in pooling}
+        guess = {
+            pool: sum((moved_into(grouping(model), x, name, pool) for name in names), jnp.zeros_like(x[pool]))
+            for pool, names in pooling
+        }
         basic = reproduction_number(model, disease_free_state(model, guess, times[0])[0], times[0])
         return jnp.stack([basic, effective_number_and_growth(model, x, times[0])[0]])
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...core.results.trajectory import group_label
+from ...core.groups import group_label
 from ..choose_unknowns import Unknown
 from ..study import Study
 
@@ -13,7 +13,7 @@ NUMBERS = ("r0", "r_effective")
 _RESERVED = (
     *("region", "start", "end", "status", "n", "rmse", "at_bound", "loss", "steps", "step"),
     *("date", "name", "sample", "search"),
-    *("undetermined", "combinations", "aic", "autocorrelation", *NUMBERS),
+    *("undetermined", "combinations", "aic", "autocorrelation", "caution", *NUMBERS),
 )
 _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
@@ -35,7 +35,7 @@ def labels(unknown: Unknown) -> list[str]:
     if unknown.role == "weekday":
         return [f"{unknown.name[:-1]},{day}]" for day in _WEEKDAYS]
     groups = [()] if unknown.curve else np.ndindex(unknown.shape)
-    return [column_name(group_label(unknown.name, group)) for group in groups]
+    return [column_name(group_label(unknown.name, group, unknown.axes)) for group in groups]
 
 
 def estimated(study: Study) -> list[str]:
@@ -81,8 +81,8 @@ def quantities(study: Study, which: np.ndarray, estimates: np.ndarray) -> dict[s
             for name, value, row in zip(names, values.T, own, strict=True):
                 add(name, value, row)
     if objective.rest is not None:
-        others = [u for u in objective.unknowns if u.role == "initial"]
-        given = {name: np.array(x) for name, x in objective.initial.items()}
+        others = [u for u in objective.unknowns if u.role == "initial" and u.target in objective.counted]
+        given = {name: np.array(objective.initial[name]) for name in objective.counted}
         for unknown in others:
             given[unknown.target][unknown.entry or ...] = 0
         taken = sum((identity[u.where].sum(axis=0) for u in others), np.zeros(objective.size))

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...core.errors import InputError
-from ...core.results.trajectory import Trajectory, group_label
+from ...core.groups import axes_of, group_label
+from ...core.results.trajectory import Trajectory
 from .. import style
 
 
@@ -16,8 +17,8 @@ def plot_groups(
 ) -> Axes:
     """A compartment or cumulative flow over time, with a line for each group, named by `labels` if given."""
     times, people = np.asarray(trajectory.times), np.asarray(trajectory[name])
-    groups = list(np.ndindex(people.shape[1:]))
-    labels = [group_label(name, group) for group in groups] if labels is None else list(labels)
+    groups, axes = list(np.ndindex(people.shape[1:])), axes_of(trajectory._labels, name)
+    labels = [group_label(name, group, axes) for group in groups] if labels is None else list(labels)
     if len(labels) != len(groups):
         raise InputError(
             f"{name} has {len(groups)} groups, but there are {len(labels)} labels. Give one each."

@@ -1,0 +1,44 @@
+"""The folder in which the command keeps compiled programs."""
+
+import contextlib
+import os
+import re
+from pathlib import Path
+
+MOST_BYTES = 256 * 2**20
+_DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.<> -]+)'")
+
+
+def own_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "jaxepi"
+
+
+def use_cache() -> None:
+    """Point JAX to the folder, unless the user chose one, and keep it within its size."""
+    with contextlib.suppress(OSError):  # Without a cache the command only compiles again.
+        own_folder().mkdir(parents=True, exist_ok=True)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(own_folder()))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        trim(own_folder(), MOST_BYTES)
+
+
+def trim(folder: Path, most: int) -> None:
+    """Delete the programs that were used longest ago, until the others take `most` bytes."""
+    entries = [(path.stat(), path) for path in folder.glob("*-cache")]
+    for about, path in sorted(entries, key=lambda each: -max(each[0].st_atime, each[0].st_mtime)):
+        most -= about.st_size
+        if most < 0:
+            path.unlink(missing_ok=True)
+
+
+def drop_if_damaged(warning: str) -> bool:
+    """If JAX warns that it cannot read a program, delete its entries, which JAX itself would never replace."""
+    if not (match := _DAMAGED.match(warning)):
+        return False
+    # The warning names the function but not the entry, so those for other shapes go too.
+    with contextlib.suppress(OSError):
+        for path in Path(os.environ.get("JAX_COMPILATION_CACHE_DIR") or own_folder()).glob(
+            f"{match[1]}-*-cache"
+        ):
+            path.unlink(missing_ok=True)
+    return True
