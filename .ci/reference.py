@@ -85,7 +85,7 @@ def arguments(value: Any) -> list[tuple[inspect.Parameter, str]]:
             default = factory() if callable(factory) else each.empty
         shown = re.sub(r"(?s)^<.*|.{60,}", "...", repr(default))
         stars = {each.VAR_POSITIONAL: "*", each.VAR_KEYWORD: "**"}.get(each.kind, "")
-        if each.name != "self":
+        if each.name != "self" and not each.name.startswith("_"):
             found.append((each, stars + each.name + ("" if default is each.empty else f"={shown}")))
     return found
 

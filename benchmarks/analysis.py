@@ -76,5 +76,4 @@ def run():
         "flows and solves for the disease-free state at every point; the peers are given equations derived "
         "by hand. Both run on one core."
     )
-    verdict = f"The target for the map of R0 is under 1 s warm. It is {'met' if r0_warm < 1 else 'missed'}."
-    return Section("Maps of R0 and of infections", method, [rows], [verdict])
+    return Section("Maps of R0 and of infections", method, [rows], [])

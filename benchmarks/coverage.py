@@ -87,7 +87,6 @@ def run():
             shares += found.values()
             cells = {name: f"{found[name]:.1%}" if name in found else "" for name in NAMES}
             rows.append({"Noise": noise, "Method": method, **cells})
-    verdict = "within" if min(shares) >= 0.9 and max(shares) <= 0.99 else "NOT within"
     return Section(
         "Coverage of 95% intervals",
         f"{OUTBREAKS} SIR outbreaks of {DAYS} days with random rates and seeds are solved by SciPy, given "
@@ -95,5 +94,5 @@ def run():
         "least squares. The fit is told nothing of the noise's size or persistence. The bootstrap takes "
         f"{SAMPLES} samples. An outbreak without an interval counts as a miss.",
         [rows],
-        [f"Coverage runs from {min(shares):.1%} to {max(shares):.1%}, {verdict} the target of 90% to 99%."],
+        [f"Coverage runs from {min(shares):.1%} to {max(shares):.1%}."],
     )

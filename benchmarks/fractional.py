@@ -89,7 +89,7 @@ def run():
         [rows],
         [
             f"At {equal:,} steps and no larger an error, jaxepi is {ratio:,.0f} times as fast "
-            f"as pycaputo (target: 100). Ten times the steps take {warm[10 * STEPS] / warm[STEPS]:.1f} times "
-            f"as long (target: at most 15). Peak memory is {peak_gigabytes():.2f} GB (target: under 2)."
+            f"as pycaputo. Ten times the steps take {warm[10 * STEPS] / warm[STEPS]:.1f} times "
+            f"as long. Peak memory is {peak_gigabytes():.2f} GB."
         ],
     )

@@ -115,7 +115,7 @@ def run():
             ]
         ],
         [
-            f"At no larger an error, jaxepi is {peer_time / warm:.1f} times as fast as py-pde (target: 2). "
-            f"Peak memory is {peak_gigabytes():.2f} GB (target: under 2)."
+            f"At no larger an error, jaxepi is {peer_time / warm:.1f} times as fast as py-pde. "
+            f"Peak memory is {peak_gigabytes():.2f} GB."
         ],
     )

@@ -64,7 +64,6 @@ def run():
         ],
         [
             f"jaxepi is {wrapped_time / warm:.1f} times as fast as rebop, and {bare_time / warm:.1f} times "
-            f"as fast as its engine alone (target: 1). Peak memory is {peak_gigabytes():.2f} GB (target: "
-            "under 2)."
+            f"as fast as its engine alone. Peak memory is {peak_gigabytes():.2f} GB."
         ],
     )

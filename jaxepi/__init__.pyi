@@ -18,13 +18,13 @@ from .core.errors import InputError as InputError
 from .core.errors import JaxepiError as JaxepiError
 from .core.errors import JaxepiWarning as JaxepiWarning
 from .core.errors import SolveError as SolveError
-from .core.flows import Event as Event
-from .core.flows import Flow as Flow
 from .core.model import Model as Model
 from .core.outbreak import Outbreak as Outbreak
 from .core.parameters import parameter as parameter
 from .core.results.trajectory import Trajectory as Trajectory
 from .core.state import State as State
+from .core.structure.flows import Event as Event
+from .core.structure.flows import Flow as Flow
 from .core.time.schedules import Piecewise as Piecewise
 from .core.time.schedules import Schedule as Schedule
 from .core.time.schedules import Spline as Spline
@@ -47,7 +47,7 @@ from .fitting import Varying as Varying
 from .fitting import fit as fit
 from .forecasting import backtest as backtest
 from .forecasting import forecast as forecast
-from .models.structured import stratify as stratify
-from .models.structured import with_stages as with_stages
+from .models.building.structured import stratify as stratify
+from .models.building.structured import with_stages as with_stages
 
 __version__: str

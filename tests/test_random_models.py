@@ -127,9 +127,7 @@ def test_a_random_model(form, p, digits, seeded):
     steady = p | {"season": 0.0, "imports": 0.0}
     number = float(je.r0(je.Outbreak(Random(guarded, **steady), {"S": people})))
     # From when the mix of stages has settled, a tiny seed grows or shrinks exponentially.
-    few = sum(by_scipy(steady, guarded, start | {"I": 1e-15 * people}, np.array([0, 40.0, 42.0]))).sum(
-        1
-    )
+    few = sum(by_scipy(steady, guarded, start | {"I": 1e-15 * people}, np.array([0, 40.0, 42.0]))).sum(1)
     assert abs(number - 1) < 0.02 or few[1] < 1e-19 * people.sum() or (number > 1) == (few[2] > few[1])
 
     def at_the_end(faster, more):

@@ -1,7 +1,8 @@
 """Compartments that carry infection but are not listed as infected, such as those who relapse, or water."""
 
+import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,37 @@ from jaxtyping import Array, Bool
 
 from ..backend.compiling import by_shape, compiled_plainly
 from ..backend.tracing import under_transformation
-from ..core.equations import balance, flows_at, structure
+from ..core.equations import balance, flows_at, infection_flows, structure
 from ..core.errors import InputError
-from ..core.groups import grouping
 from ..core.model import Model
 from ..core.one_sided import just_above_zero, without_traces
 from ..core.state import State
+from ..core.structure.groups import grouping
+from ..core.time.clock import recast, with_offset, without_clock
 from .flow_graph import susceptible
+
+M = TypeVar("M", bound=Model)
+
+
+def with_declared_carriers(model: M, x: Mapping[str, Any]) -> M:
+    """The model in which those count as infected who fall ill by a flow with `infection=False`, as in relapse."""
+    flows = structure(model, x)
+    catching = {flows[name].source for name in infection_flows(model, x)}
+    ill_again = {
+        flow.source for flow in flows.values() if flow.infection is False and flow.target in model.infected
+    }
+    added = tuple(name for name in model.compartments if name in ill_again - catching - set(model.infected))
+    if not added:
+        return model
+    plain, shift, epoch = without_clock(model)
+    listed = recast(_listing(type(plain), (*model.infected, *added)), vars(plain))
+    return listed if plain is model else with_offset(listed, shift, epoch)
+
+
+@functools.cache
+def _listing(kind: type[Model], infected: tuple[str, ...]) -> type[Model]:
+    metaclass: Any = type(kind)
+    return metaclass(kind.__name__, (kind,), {"__module__": kind.__module__, "infected": infected})
 
 
 @by_shape
@@ -57,6 +82,7 @@ def carries_infection(model: Model, x: Mapping[str, Any], t: Any) -> Any:
 
 def unlisted_carriers(model: Model, x: Mapping[str, Any]) -> str | None:
     """A sentence on the compartments that carry infection but are not listed, if there are any."""
+    model = with_declared_carriers(model, x)
     if not _suspects(model, x) or under_transformation((model, x)):
         return None
     peopled = State({name: np.where(np.asarray(x[name]) > 0, x[name], 1.0) for name in model.compartments})

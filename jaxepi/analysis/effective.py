@@ -14,13 +14,13 @@ from ..backend.compiling import compiled_plainly
 from ..core.aliases import with_released_columns
 from ..core.equations import flows_at, keep_current, structure
 from ..core.errors import InputError
-from ..core.groups import grouping
 from ..core.model import Model, require_model
 from ..core.outbreak import Outbreak
 from ..core.results.result import Result
 from ..core.results.trajectory import Trajectory
 from ..core.state import State
-from .carriers import carries_infection, require_listed_carriers
+from ..core.structure.groups import grouping
+from .carriers import carries_infection, require_listed_carriers, with_declared_carriers
 from .flow_graph import accumulators, moved_into, new_infections, populations, without_infection
 from .next_generation import linearised, newly_infected, next_generation_radius, spectral_radius
 
@@ -94,6 +94,7 @@ def effective_number_and_growth(
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The effective reproduction number and the growth rate at one state, infected people included."""
     x = State({name: jnp.asarray(x[name], dtype=float) for name in model.compartments})
+    model = with_declared_carriers(model, x)
     new, transitions = per_case(model, x, t)
     # Compartments that lead to no infection, such as quarantine, may empty slowly but set no trend.
     matters = jnp.any(new != 0, axis=0)

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..core.equations import flows_at, infection_flows, initial_state, rates, structure
 from ..core.errors import InputError
-from ..core.groups import Grouping, grouping
 from ..core.model import Model
 from ..core.outbreak import Outbreak, as_outbreak
 from ..core.parameters import declared, with_values
 from ..core.state import State
+from ..core.structure.groups import Grouping, grouping
 from ..core.time.schedules import counting_from
 
 

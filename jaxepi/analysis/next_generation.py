@@ -11,10 +11,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.linear_algebra import solve
 from ..core.equations import balance, flows_at, structure
-from ..core.flows import Flow, arriving, leaving
 from ..core.model import Model
 from ..core.one_sided import has_kinks, just_above_zero, without_traces
 from ..core.state import State
+from ..core.structure.flows import Flow, arriving, leaving
 from .flow_graph import entry_owners, new_infections
 
 

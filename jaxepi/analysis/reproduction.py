@@ -17,7 +17,7 @@ from ..core.model import Model, require_model
 from ..core.one_sided import has_kinks
 from ..core.outbreak import Outbreak
 from ..core.state import State
-from .carriers import carries_infection, require_listed_carriers
+from .carriers import carries_infection, require_listed_carriers, with_declared_carriers
 from .flow_graph import (
     model_and_population,
     model_and_state,
@@ -53,6 +53,7 @@ def r0(
     asked, dated = disease_free is not None, isinstance(model, Outbreak)
     model, disease_free = model_and_population(model, disease_free)
     guess, given = starting_guess(model, disease_free)
+    model = with_declared_carriers(model, guess)
     settling, value, depends, at_guess = settled_r0(model, guess)
     if is_traced(value):
         if period is not None:
@@ -141,6 +142,7 @@ def reproduction_number(
         t: The time at which schedules are read.
     """
     model, x = model_and_state(model, x)
+    model = with_declared_carriers(model, x)
     x = without_infection(model, x)
     number = next_generation_radius(model, x, *linearised(model, x, t), checked=True)
     if has_kinks(model, x):

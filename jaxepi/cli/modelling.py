@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib.util
+import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from ..core.model import Model
 
 T = TypeVar("T")
+_MATRIX = re.compile(r"(contacts|transfers)(_\w+)?")
 
 
 def number(text: str, flag: str) -> float:
@@ -130,6 +132,23 @@ class Modelling:
         ),
     ] = None
 
+    stratify: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="LABEL,LABEL",
+            help="Split the model into these groups. Repeatable. --set gives any contacts or transfers.",
+        ),
+    ] = None
+    with_stages: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=COUNT", help="Cut a compartment into so many stages. Repeatable."),
+    ] = None
+
+    @property
+    def asked(self) -> bool:
+        """Whether any option asks for a model to be built."""
+        return bool(self.model or self.stratify or self.with_stages)
+
     def values(self) -> dict[str, Any]:
         """The parameters that --set gives."""
         return assignments(self.settings, "--set", _value)
@@ -137,12 +156,38 @@ class Modelling:
     def build(self) -> "Model":
         if self.model is None:
             raise InputError("Choose a model with --model, such as --model sir.")
+        values = self.values()
+        matrices = {
+            name: values.pop(name) for name in list(values) if self.stratify and _MATRIX.fullmatch(name)
+        }
         try:
-            return model_class(self.model)(**self.values())
+            model = model_class(self.model)(**values)
         except TypeError as error:
             raise InputError(
                 f"{self.model} cannot be built: {error}. Give values with --set NAME=VALUE."
             ) from error
+        return self._structured(model, matrices)
+
+    def _structured(self, model: "Model", matrices: dict[str, Any]) -> "Model":
+        from ..models.building.structured import stratify, with_stages
+
+        for place, labels in enumerate(self.stratify or (), 1):
+            suffix = f"_{place}" * (place > 1)
+            named = {name: f"transfers_{name}{suffix}" for name in model.compartments}
+            some = {name: matrices.pop(key) for name, key in named.items() if key in matrices}
+            contacts, transfers = (
+                matrices.pop(f"contacts{suffix}", None),
+                some or matrices.pop(f"transfers{suffix}", None),
+            )
+            model = stratify(
+                model, [each.strip() for each in labels.split(",")], contacts=contacts, transfers=transfers
+            )
+        counts = assignments(self.with_stages, "--with-stages", number)
+        if counts:
+            model = with_stages(
+                model, **{name: int(n) if n.is_integer() else n for name, n in counts.items()}
+            )  # pyright: ignore[reportArgumentType]
+        return model.replace(**matrices)  # This refuses any that no --stratify has used.
 
     def given_start(self, words: Sequence[str] = ()) -> dict[str, Any]:
         """The compartments that --initial gives. `words` may stand in place of a number."""

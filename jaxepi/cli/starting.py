@@ -64,7 +64,7 @@ class Starting:
 
         if self.epoch is not None:
             raise InputError("A fit has its own clock. Leave out --epoch.")
-        fits = Fits.load(path, None if modelling.model is None else modelling.build())
+        fits = Fits.load(path, modelling.build() if modelling.asked else None)
         if (self.row is None and len(fits) > 1) or (self.row or 0) >= len(fits):
             raise InputError(
                 f"{path} holds {len(fits)} window(s). Choose one with --row, from 0 to {len(fits) - 1}."

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..core.groups import axes_of, group_label
 from ..core.results.trajectory import total
+from ..core.structure.groups import axes_of, group_label
 from ..core.text import cell_text
 from .limits import terms
 

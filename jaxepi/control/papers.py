@@ -10,10 +10,10 @@ from typing import Any
 from jaxtyping import ArrayLike, Float
 
 from ..core.errors import require_names
-from ..core.flows import Flow
 from ..core.model import Model
 from ..core.parameters import parameter
 from ..core.state import State
+from ..core.structure.flows import Flow
 from ..models import SEQIRD, SIQR, SIR
 from ..models.starts import USUAL_STARTS
 from .weighted_cost import weighted_cost

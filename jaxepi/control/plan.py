@@ -9,13 +9,13 @@ import numpy as np
 
 from ..backend.compiling import compiled_plainly
 from ..core.errors import InputError
-from ..core.groups import axes_of, group_label
 from ..core.outbreak import Outbreak, day_of, past_of
 from ..core.parameters import with_values
 from ..core.results.encoding import AbsentModel
 from ..core.results.result import Result
 from ..core.results.trajectory import Trajectory, outputs_along, total
 from ..core.state import State
+from ..core.structure.groups import axes_of, group_label
 from ..core.time.calendar import DateLike, Day
 from ..core.time.schedules import Piecewise, Spliced
 from ..dynamics.simulate import advanced

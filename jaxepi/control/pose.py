@@ -10,12 +10,12 @@ import numpy as np
 from ..core.arrays import as_numbers, is_traced, require_count, require_positive
 from ..core.equations import infection_flows, labels_of, structure
 from ..core.errors import InputError, require_names
-from ..core.flows import Flow, end_shapes
 from ..core.model import Model, require_model
 from ..core.outbreak import Outbreak, as_outbreak, past_of, warn_beyond_covariates
 from ..core.packing import Packing
 from ..core.parameters import declared, with_values
 from ..core.state import State
+from ..core.structure.flows import Flow, end_shapes
 from ..core.time.jumps import jump_times
 from ..dynamics.fractional.simulate_fractional import refuse_events
 from ..dynamics.time_grid import step_counts, subdivided, with_jumps

@@ -13,11 +13,20 @@ from ..backend.compiling import by_shape, signature
 from ..backend.recording import forget_if_changed, record
 from .arrays import as_numbers, is_traced, on_device
 from .errors import InputError, require_names
-from .flows import Event, Flow, arriving, end_shapes, is_transfer, leaving, looks_like_infection, with_rate
-from .groups import Grouping, Labels, grouping, parameter_axes
 from .model import Model, Shapes, require_model, shapes_of
 from .parameters import declared
 from .state import State
+from .structure.flows import (
+    Event,
+    Flow,
+    arriving,
+    end_shapes,
+    is_transfer,
+    leaving,
+    looks_like_infection,
+    with_rate,
+)
+from .structure.groups import Grouping, Labels, grouping, parameter_axes
 from .time.schedules import Tabulated, counting_from
 
 # Gives a model's flows at a time and state: `flows_at`, or what `events_between` returns.

@@ -15,10 +15,10 @@ from jaxtyping import ArrayLike, Float
 
 from .arrays import is_traced
 from .errors import InputError, require_names, unknown_name
-from .flows import Event, Flow, is_transfer
-from .groups import grouping
 from .parameters import checked_value, declared, schedules_of, with_values
 from .state import State
+from .structure.flows import Event, Flow, is_transfer
+from .structure.groups import grouping
 from .time.schedules import counting_from
 
 _SOUND: set[type] = set()

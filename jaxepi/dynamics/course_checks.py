@@ -4,10 +4,10 @@ import jax
 import numpy as np
 
 from ..core.equations import balance, flows_at, has_events, structure
-from ..core.flows import leaving, with_rate
 from ..core.model import Model
 from ..core.results.trajectory import Trajectory, total
 from ..core.state import State
+from ..core.structure.flows import leaving, with_rate
 
 
 def doubts_about(model: Model, course: Trajectory, absolute_tolerance: float) -> list[str]:

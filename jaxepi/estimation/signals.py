@@ -12,10 +12,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.equations import FlowsAt, balance, flows_at, labels_of, outputs_at, rates, shapes
 from ..core.errors import InputError, require_names
-from ..core.flows import Flow
-from ..core.groups import Labels, axes_of
 from ..core.model import Model
 from ..core.state import State
+from ..core.structure.flows import Flow
+from ..core.structure.groups import Labels, axes_of
 from .delays import stage_count, through_stages
 from .series import as_series
 

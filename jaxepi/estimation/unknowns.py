@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.groups import Axes
 from ..core.packing import Packing
+from ..core.structure.groups import Axes
 from ..core.time.schedules import Schedule
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ..core.equations import labels_of
 from ..core.errors import InputError
-from ..core.groups import axes_of, group_label, parameter_axes
 from ..core.model import Model
 from ..core.parameters import constants_of, declared
 from ..core.state import State
+from ..core.structure.groups import axes_of, group_label, parameter_axes
 from ..estimation.influence import Influence
 from ..estimation.network import Network, Weights
 from ..estimation.signals import Signal

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..core.arrays import as_floats
 from ..core.errors import InputError, require_names
-from ..core.groups import grouping
 from ..core.model import Model, require_model
 from ..core.outbreak import Outbreak, as_outbreak, beginning, day_of
 from ..core.parameters import as_bounds, declared, schedules_of
+from ..core.structure.groups import grouping
 from ..core.time.calendar import Day
 from ..core.time.schedules import counting_from
 from ..estimation.covariates import Covariate, as_covariates

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..core.flows import Flow
 from ..core.model import Model
 from ..core.parameters import parameter
 from ..core.state import State
+from ..core.structure.flows import Flow
 
 
 class AgeSEIR(Model):

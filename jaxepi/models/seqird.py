@@ -2,10 +2,10 @@
 
 from jaxtyping import ArrayLike, Float
 
-from ..core.flows import Flow
 from ..core.model import Model
 from ..core.parameters import parameter
 from ..core.state import State
+from ..core.structure.flows import Flow
 
 
 class SEQIRD(Model):

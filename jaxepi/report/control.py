@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from ..control import Comparison, Plan
 from ..control.limits import terms
 from ..core.errors import InputError, require_names
-from ..core.groups import axes_of, group_label
 from ..core.results.trajectory import Trajectory, total
+from ..core.structure.groups import axes_of, group_label
 from ..core.text import plot_text
 from . import style
 

@@ -31,13 +31,13 @@ class _Arrow:
 
 
 @dataclasses.dataclass
-class _Layout:
+class _Diagram:
     boxes: dict[str, tuple[float, float, float]]  # The centre and the width.
     arrows: list[_Arrow]
     size: tuple[float, float]
 
 
-def _row(names: list[str], ends: Mapping[str, tuple[Any, Any]], top: float) -> tuple[_Layout, float]:
+def _row(names: list[str], ends: Mapping[str, tuple[Any, Any]], top: float) -> tuple[_Diagram, float]:
     """One population's layout below `top`, and where it ends."""
     place = {name: index for index, name in enumerate(names)}
     straight: dict[int, str] = {}
@@ -93,17 +93,17 @@ def _row(names: list[str], ends: Mapping[str, tuple[Any, Any]], top: float) -> t
             _Arrow(flow, [(start, roof), (start, y), (end, y), (end, roof)], label, ("center", "bottom"))
         )
     bottom = floor - 0.2 * max(map(len, hanging.values())) - 0.35
-    return _Layout(boxes, arrows, (edge, -bottom)), bottom
+    return _Diagram(boxes, arrows, (edge, -bottom)), bottom
 
 
-def _layout(model: Model, x: Mapping[str, Any]) -> _Layout:
+def _layout(model: Model, x: Mapping[str, Any]) -> _Diagram:
     flows, rows, top = structure(model, x), [], -0.1
     for names in populations(model, x):
         ends = {n: (f.source, f.target) for n, f in flows.items() if f.source in names or f.target in names}
         row, top = _row(names, ends, top)
         rows.append(row)
     boxes = {name: box for row in rows for name, box in row.boxes.items()}
-    return _Layout(
+    return _Diagram(
         boxes, [arrow for row in rows for arrow in row.arrows], (max(r.size[0] for r in rows), -top)
     )
 

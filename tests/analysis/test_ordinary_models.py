@@ -90,6 +90,16 @@ def test_an_unlisted_carrier_is_named_and_the_advice_works(kind, carrier, expect
     assert je.r0(Listed(), {"S": 1000}) == pytest.approx(expected)
 
 
+def test_a_relapse_that_is_no_infection_lists_its_source():
+    class Declared(Relapse):
+        def flows(self, t, x):
+            return super().flows(t, x) | {"relapse": Flow("R", "I", self.relapse * x.R, infection=False)}
+
+    found = je.equilibria(Declared())
+    assert found.r0 == pytest.approx(0.08 * 0.012 / (0.102 * 0.012 - 0.001)) == float(je.r0(Declared()))
+    assert not found.disease_free.stable and found.endemic.stable
+
+
 def test_without_relapse_the_recovered_carry_nothing():
     assert je.r0(Relapse(relapse=0)) == pytest.approx(0.08 / 0.102)
 

@@ -57,3 +57,24 @@ def test_a_refusal_by_xla_is_said_too(monkeypatch):
     compiling._tell_of_slow_path.cache_clear()
     with pytest.warns(je.JaxepiWarning, match="refuses to merge it"):
         assert compiling.compiled(lambda x: x + 1)(np.ones(())) == 2
+
+
+@pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
+def test_a_model_that_solves_and_scatters_prints_nothing(capfd):
+    class Solving(je.Model):
+        compartments, infected = ("S", "I"), ("I",)
+        transmission: float = je.parameter(1.5)
+
+        def flows(self, t, x):
+            matrix = jnp.eye(2).at[0, jnp.argmax(jnp.stack([x.S, -x.I]))].set(763 + 0 * x.I)
+            share = jnp.linalg.solve(matrix, jnp.stack([x.I, x.S]))[0]
+            return {
+                "infection": je.Flow("S", "I", self.transmission * share * x.S),
+                "recovery": je.Flow("I", None, x.I / 2),
+            }
+
+    fits = je.fit(
+        Solving(), je.examples.boarding_school(), observe={"I": "in_bed"}, initial={"S": 760}, starts=1
+    )
+    assert fits.status[0] == "converged" and fits.rmse[0] < 30
+    assert capfd.readouterr().err == ""

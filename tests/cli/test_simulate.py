@@ -80,3 +80,22 @@ def test_age_groups_from_a_contact_file(simulate, tmp_path, shared_data):
 def test_bad_input(simulate, tmp_path, line, message):
     run = simulate(f"--model siqr {line}")
     assert run.status == 2 and message in run.err and not list(tmp_path.iterdir())
+
+
+def test_groups_and_stages_from_flags(cli, tmp_path):
+    (tmp_path / "moves.csv").write_text("0,0.05\n0,0\n")
+    made = ["--model", "sirs", "--stratify", "town,country", "--with-stages", "I=2", "--initial", "S=1000,0"]
+    run = cli(
+        "simulate",
+        *made,
+        "--set",
+        f"transfers_S={tmp_path / 'moves.csv'}",
+        "--days",
+        20,
+        "--out",
+        tmp_path / "out",
+    )
+    assert run.status == 0, run.err
+    course = pd.read_csv(tmp_path / "out" / "trajectory.csv")
+    assert course["S[town]"].iloc[-1] == pytest.approx(1000 / np.e) and "I[1,country]" in course
+    assert "contacts_2" in cli("simulate", *made, "--set", f"contacts_2={tmp_path / 'moves.csv'}").err

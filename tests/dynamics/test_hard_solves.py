@@ -40,6 +40,12 @@ def test_no_pulse_is_stepped_over(name):
     )
 
 
+def test_one_import_into_a_vast_population_is_solved_to_the_tolerance():
+    model = Seeded(imports=lambda t: jnp.exp(-((t - 10.0) ** 2)) / np.sqrt(np.pi))
+    # Each arrival grows at the rate 0.2 from its own time, and their mean is that of a log-normal variable.
+    assert je.simulate(model, {"S": 1e12}, [0, 20])["I"][-1] == pytest.approx(np.exp(2 + 0.01), rel=1e-6)
+
+
 def test_the_longest_step_finds_what_is_briefer_still():
     model = Seeded(imports=lambda t: jnp.maximum(1 - ((t - 60.03) / 0.02) ** 2, 0))
     course = je.simulate(model, {"S": 1e5}, [0, 365], longest_step=0.01)

@@ -17,11 +17,11 @@ from jaxtyping import Array, ArrayLike
 
 from ...backend.compiling import compiled_plainly
 from ...core.equations import flows_at, structure
-from ...core.flows import arriving, leaving, with_rate
-from ...core.groups import grouping
 from ...core.model import Model
 from ...core.one_sided import just_above_zero, without_traces
 from ...core.state import State
+from ...core.structure.flows import arriving, leaving, with_rate
+from ...core.structure.groups import grouping
 from ..flow_graph import entry_owners, new_infections, same_population
 
 # An empty compartment is given this share of everyone, so that it has a logarithm.

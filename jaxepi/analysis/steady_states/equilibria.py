@@ -11,14 +11,15 @@ import numpy as np
 from ...core.arrays import as_order, is_traced
 from ...core.equations import labels_of
 from ...core.errors import InputError
-from ...core.groups import Labels, axes_of, group_label
 from ...core.model import Model
 from ...core.outbreak import Outbreak
 from ...core.parameters import schedules_of
 from ...core.results.encoding import storable
 from ...core.results.result import Result
 from ...core.state import State
+from ...core.structure.groups import Labels, axes_of, group_label
 from ...core.time.clock import depends_on_time
+from ..carriers import with_declared_carriers
 from ..flow_graph import model_and_population
 from ..reproduction import require_defined, settled_r0, starting_guess
 from .endemic import SteadyStateEquations, find_endemic, split_range
@@ -129,6 +130,7 @@ def equilibria(
     order = float(as_order(order))
     model, disease_free = model_and_population(model, disease_free)
     guess, given = starting_guess(model, disease_free)
+    model = with_declared_carriers(model, guess)
     if is_traced((model, guess)):
         raise InputError("equilibria cannot run under jit, vmap or grad. Call it outside, or use r0.")
     # The search tells a small number from zero over many orders of magnitude, which float32 cannot.

@@ -15,13 +15,13 @@ from ...backend.compiling import compiled_plainly
 from ...core.arrays import as_floats, require_count
 from ...core.equations import balance, flows_at, initial_state, structure
 from ...core.errors import InputError, SolveError, require_names
-from ...core.flows import arriving, leaving
-from ...core.groups import grouping
 from ...core.model import Model, require_model
 from ...core.outbreak import Outbreak, require_ode
 from ...core.parameters import as_bounds
 from ...core.results.result import Result
 from ...core.state import State
+from ...core.structure.flows import arriving, leaving
+from ...core.structure.groups import grouping
 from ..effective import per_case
 from ..flow_graph import entry_owners, new_infections, populations
 from .equilibria import Equilibrium, entries, state_text

@@ -11,11 +11,12 @@ from sympy.printing.str import StrPrinter
 
 from ...core.equations import structure
 from ...core.errors import InputError, SolveError
-from ...core.flows import arriving, leaving, with_rate
-from ...core.groups import group_label
 from ...core.model import Model
 from ...core.parameters import declared, schedules_of
 from ...core.state import State
+from ...core.structure.flows import arriving, leaving, with_rate
+from ...core.structure.groups import group_label
+from ..carriers import with_declared_carriers
 from ..flow_graph import accumulators, new_infections, populations, susceptible
 from ..reproduction import settled_r0
 from .translate import symbolic_rates
@@ -146,7 +147,7 @@ class Algebra:
 
     def r0(self) -> tuple[Any, str, str, tuple[str, ...]]:
         """The fields of a `Formula`."""
-        model, guess = self.model, self.guess
+        model, guess = with_declared_carriers(self.model, self.guess), self.guess
         infected, infections = self._entries(model.infected), new_infections(model, guess)
         if len(infected) > _MOST_INFECTED:
             raise InputError(f"{self.kind} has too many infected groups for a formula. Use the numerical r0.")

@@ -22,7 +22,7 @@ _FILES = (*_PLAN_FILES, "scenarios.csv", "scenarios.png", "frontier.csv", "front
 _FRONTIER = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 
 
-class Method(enum.StrEnum):
+class MethodName(enum.StrEnum):
     gradient = "gradient"
     sweep = "sweep"
 
@@ -93,7 +93,9 @@ def command(
             *flags("--budgets"), metavar="NAME=LIMIT", help="A limit on a control's sum over the days."
         ),
     ] = None,
-    method: Annotated[Method, typer.Option(help="The sweep takes no caps or budgets.")] = Method.gradient,
+    method: Annotated[
+        MethodName, typer.Option(help="The sweep takes no caps or budgets.")
+    ] = MethodName.gradient,
     relaxation: Annotated[
         str, typer.Option(metavar="SHARE", help="The sweep's relaxation: up to 1, or adaptive.")
     ] = "adaptive",
@@ -176,14 +178,14 @@ def _shown(weight: Any) -> str:
 
 
 def _source(problem: str | None, starting: Starting, modelling: Modelling) -> _Source:
-    if problem is not None and (starting.fit is not None or modelling.model is not None):
+    if problem is not None and (starting.fit is not None or modelling.asked):
         raise InputError(
             "A named problem has its own model. Leave out --model and --fit, or leave out the name."
         )
     from ...control.papers import PRESETS
 
     if problem is None:
-        if modelling.model is None and starting.fit is None and starting.row is None:
+        if not modelling.asked and starting.fit is None and starting.row is None:
             raise InputError(f"Name a problem ({', '.join(PRESETS)}), or give --model or --fit.")
         outbreak, window = starting.outbreak(modelling)
         if window is None:

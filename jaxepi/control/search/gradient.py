@@ -16,7 +16,7 @@ from ..problem import ControlProblem, Found, RatesOfChange, mean_cost
 from .fractional import fractional_course
 
 
-class _Pass(NamedTuple):
+class _CostAndGradient(NamedTuple):
     value: Float[Array, ""]
     cost: Float[Array, ""]
     gradient: Float[Array, "intervals entries"]
@@ -63,7 +63,7 @@ def descend(
     start = jnp.where(movable, (guess - lower) / width, 0).ravel()
     top = jnp.broadcast_to(movable, guess.shape).astype(float).ravel()
     over = None if multipliers is None else jnp.zeros_like(multipliers.values)
-    blank = _Pass(jnp.zeros(()), jnp.zeros(()), 0 * guess, problem.blank_course(), over)
+    blank = _CostAndGradient(jnp.zeros(()), jnp.zeros(()), 0 * guess, problem.blank_course(), over)
     limits: Any = {"tolerance": tolerance, "max_steps": max_steps, "length": length}
     search, history = minimise(evaluate, start, 0 * top, top, optimizer, extras=blank, **limits)
     best = search.extras
@@ -91,7 +91,7 @@ def _differentiate(
     controls: Array,
     substeps: Array,
     multipliers: Multipliers | None,
-) -> _Pass:
+) -> _CostAndGradient:
     """The objective and its exact gradient."""
     grid, layout, names = problem.grid, problem.layout, capped_flows(problem.layout)
     equations = problem.equations(
@@ -119,7 +119,7 @@ def _differentiate(
         value, (along, direct) = cost + charge, pull(slope)
     gradient, early = pull_back(equations, course, grid.times, substeps, rows, final, along)
     costates = jax.tree.map(lambda early, end: jnp.concatenate([early, end[None]]), early[0], final[0])
-    return _Pass(value, cost, grid.by_interval(gradient) + direct, costates, over)
+    return _CostAndGradient(value, cost, grid.by_interval(gradient) + direct, costates, over)
 
 
 def _differentiate_fractional(
@@ -128,7 +128,7 @@ def _differentiate_fractional(
     controls: Array,
     resolution: Any,
     multipliers: Multipliers | None,
-) -> _Pass:
+) -> _CostAndGradient:
     """The same by reverse mode. With a memory, the state at one time does not settle the future: no costates."""
 
     def objective(controls: Array) -> tuple[Array, tuple[Array, Array | None]]:
@@ -139,6 +139,6 @@ def _differentiate_fractional(
         return parts.sum() + penalty(over, multipliers), (parts.sum(), over)
 
     (value, (cost, over)), gradient = jax.value_and_grad(objective, has_aux=True)(controls)
-    return _Pass(
+    return _CostAndGradient(
         value, cost, gradient, jax.tree.map(lambda each: each * jnp.nan, problem.blank_course()), over
     )

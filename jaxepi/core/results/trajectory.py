@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 from ..arrays import is_traced
 from ..equations import infection_flows, labels_of, outputs_at, shapes
 from ..errors import SolveError, unknown_name
-from ..groups import Labels, axes_of, group_label
 from ..model import Model
 from ..state import State
+from ..structure.groups import Labels, axes_of, group_label
 from ..text import cell_text
 from ..time.calendar import Day
 from .result import Result

@@ -14,10 +14,10 @@ from ...backend.compiling import by_shape
 from ...backend.tracing import dependencies
 from ..arrays import is_traced
 from ..equations import flows_at, has_events, outputs_at, rates, shapes
-from ..flows import Event, Flow
 from ..model import Model
 from ..parameters import schedules_of, with_values
 from ..state import State
+from ..structure.flows import Event, Flow
 from .schedules import Dates, Piecewise, Schedule, Shifted, Spline, Tabulated, UnevenSpline, counting_from
 
 M = TypeVar("M", bound=Model)

@@ -12,10 +12,10 @@ from ...backend.compiling import by_shape, compiled_plainly
 from ...backend.tracing import switch_times
 from ..arrays import is_traced
 from ..equations import flows_at, has_events, rates
-from ..flows import Event
 from ..model import Model
 from ..parameters import schedules_of
 from ..state import State
+from ..structure.flows import Event
 from .schedules import Schedule, Tabulated, counting_from
 
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...core.equations import FlowsAt, balance, flows_at, vector_field
-from ...core.flows import leaving
 from ...core.model import Model
 from ...core.parameters import declared, with_values
 from ...core.state import State
+from ...core.structure.flows import leaving
 from ..rollout import Equations, after_events, cross, equations_of
 from .diffusion import diffuse, diffuse_implicitly
 from .grid import Grid

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...core.equations import FlowsAt, balance, events_between, flows_at, has_events
-from ...core.flows import Flow, at_source, with_rate
 from ...core.model import Model
 from ...core.state import State
+from ...core.structure.flows import Flow, at_source, with_rate
 from ..time_grid import next_stop
 
 # Measured: narrower blocks are not vectorised, and wider ones only wait longer for their slowest path.

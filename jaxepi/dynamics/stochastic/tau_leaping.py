@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...core.equations import balance
-from ...core.flows import Flow, arriving, at_source, is_transfer, leaving, with_rate
 from ...core.state import State
+from ...core.structure.flows import Flow, arriving, at_source, is_transfer, leaving, with_rate
 from .march import Block, Rates, after_transitions, is_sound, rows
 
 # A leap is cut short so that no compartment expects to lose or gain more than this share of its people.

@@ -19,10 +19,10 @@ from ...analysis.flow_graph import new_infections, susceptible
 from ...backend.compiling import compiled_plainly
 from ...core.equations import flows_at, initial_state
 from ...core.errors import InputError, require_names
-from ...core.groups import grouping
 from ...core.model import Model
 from ...core.parameters import declared, schedules_of, with_values
 from ...core.state import State
+from ...core.structure.groups import grouping
 from ...core.time.schedules import Schedule, scaled
 from ...estimation.influence import transmission_among
 from ...estimation.likelihoods import Likelihood

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...core.groups import group_label
 from ...core.parameters import declared
+from ...core.structure.groups import group_label
 from ...estimation.likelihoods import LEAST_SD
 from ...estimation.reports import previous_report
 from ...estimation.unknowns import Unknown

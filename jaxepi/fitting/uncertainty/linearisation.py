@@ -16,7 +16,7 @@ from ...analysis.reproduction import reproduction_number
 from ...analysis.steady_states.disease_free import disease_free_state
 from ...backend.batching import Arrays, Runner, in_blocks, take
 from ...backend.compiling import compiled
-from ...core.groups import grouping
+from ...core.structure.groups import grouping
 from ..objective import SMALL, Objective, Window
 from ..search.ranges import ranges_for
 from ..study import Study

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...core.groups import group_label
+from ...core.structure.groups import group_label
 from ..choose_unknowns import Unknown
 from ..study import Study
 

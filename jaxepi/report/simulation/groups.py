@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...core.errors import InputError
-from ...core.groups import axes_of, group_label
 from ...core.results.trajectory import Trajectory
+from ...core.structure.groups import axes_of, group_label
 from .. import style
 
 

@@ -5,9 +5,17 @@ from collections.abc import Callable, Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.flows import Event, Flow, Stages, is_transfer, looks_like_infection, through_stages, with_rate
-from ..core.one_sided import trace_of_people
-from ..core.state import State
+from ...core.one_sided import trace_of_people
+from ...core.state import State
+from ...core.structure.flows import (
+    Event,
+    Flow,
+    Stages,
+    is_transfer,
+    looks_like_infection,
+    through_stages,
+    with_rate,
+)
 
 
 def staged_flows(

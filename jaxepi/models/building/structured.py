@@ -8,15 +8,15 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
-from ..core.arrays import as_floats, require_count
-from ..core.equations import structure
-from ..core.errors import InputError, require_names
-from ..core.flows import Flow
-from ..core.groups import Grouping
-from ..core.model import Model, require_model
-from ..core.parameters import checked_value, declared, parameter
-from ..core.state import State
-from ..core.time.clock import recast, with_offset, without_clock
+from ...core.arrays import as_floats, require_count
+from ...core.equations import structure
+from ...core.errors import InputError, require_names
+from ...core.model import Model, require_model
+from ...core.parameters import checked_value, declared, parameter
+from ...core.state import State
+from ...core.structure.flows import Flow
+from ...core.structure.groups import Grouping
+from ...core.time.clock import recast, with_offset, without_clock
 from .stages import staged_flows
 from .strata import Stratum, in_each_group, stratified_flows
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .errors import InputError
+from ..errors import InputError
 
 # The labels along each axis of an array. An axis without any is numbered from 0.
 Axes = tuple[tuple[str, ...], ...]

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.tracing import dependencies
-from ..core.errors import InputError
-from ..core.flows import Event, Flow, looks_like_infection, with_rate
-from ..core.model import Model
-from ..core.parameters import declared, with_values
-from ..core.state import State
+from ...backend.tracing import dependencies
+from ...core.errors import InputError
+from ...core.model import Model
+from ...core.parameters import declared, with_values
+from ...core.state import State
+from ...core.structure.flows import Event, Flow, looks_like_infection, with_rate
 
 
 class Stratum(NamedTuple):

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import as_floats
-from .parameters import with_values
-from .time.calendar import are_dates, parse_days
-from .time.schedules import Dates, times_of
+from ..arrays import as_floats
+from ..parameters import with_values
+from ..time.calendar import are_dates, parse_days
+from ..time.schedules import Dates, times_of
 
 
 class Stages(NamedTuple):

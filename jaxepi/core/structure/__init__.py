@@ -1,0 +1,1 @@
+"""Who moves where: flows, and the groups and stages that they join."""

@@ -1,0 +1,1 @@
+"""Models made from other models, with groups or with stages."""
