@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..backend.compiling import compiled_plainly
 from ..core.model import Model
-from ..core.one_sided import has_kinks, just_above_zero
+from ..core.one_sided import has_kinks, trace_of_people
 from ..core.results.trajectory import Trajectory, described, outputs_along
 from ..core.state import State
 from ..core.time.clock import changes_smoothly
@@ -46,10 +46,10 @@ def solve_ode(
     """The course, and the absolute tolerance to which it was solved."""
     equations, y0 = counting_flows(model, times[0], x)
     equations = equations._replace(jumps=jnp.sort(jump_times(model, x)))
-    if settings.traced and has_kinks(model, x):
-        equations = equations._replace(field=_from_above(equations.field))
     if settings.absolute_tolerance is None:
         settings = settings._replace(absolute_tolerance=settings.tolerance * _floor(model, x))
+    if settings.traced and has_kinks(model, x):
+        equations = equations._replace(field=_from_above(equations.field, 1e3 * settings.absolute_tolerance))
     if settings.step is None:
         settings = _with_step_limits(settings, model, x, times)
     (states, flows), ok = (_solve_in_pieces if restarts else _solve)(equations, y0, times, settings)
@@ -64,11 +64,18 @@ def solve_ode(
     ), settings.absolute_tolerance
 
 
-def _from_above(field: Field) -> Field:
-    """The same field, whose derivatives at an empty compartment are those just above zero."""
+def _from_above(field: Field, noise: Any) -> Field:
+    """The same field, whose derivatives at an empty compartment are those just above zero.
+
+    One that the solver's error has left below zero, by less than `noise`, counts as empty.
+    """
+
+    def lifted(people: Array) -> Array:
+        held = jax.lax.stop_gradient(people)
+        return jnp.where((held <= 0) & (held > -noise), trace_of_people(), held) + (people - held)
 
     def one_sided(t: Any, y: PyTree, args: Any) -> PyTree:
-        at, above = jax.lax.stop_gradient(field(t, y, args)), field(t, just_above_zero(y), args)
+        at, above = jax.lax.stop_gradient(field(t, y, args)), field(t, jax.tree.map(lifted, y), args)
         return jax.tree.map(lambda at, above: at + (above - jax.lax.stop_gradient(above)), at, above)
 
     return one_sided

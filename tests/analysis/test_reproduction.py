@@ -11,7 +11,7 @@ from hypothesis.extra.numpy import arrays
 
 import jaxepi as je
 from jaxepi.analysis import disease_free_state, effective_reproduction, reproduction_number
-from jaxepi.analysis.reproduction import spectral_radius
+from jaxepi.analysis.next_generation import spectral_radius
 from jaxepi.models import SEQIRD, SIQR, SIR, AgeSEIR
 
 CONTACTS = np.array([[8.0, 2.0], [3.0, 5.0]])

@@ -153,6 +153,10 @@ def test_devices_processes_and_a_killed_run_all_give_the_plain_table(cli, school
         "process1",
     }
 
+    for process in [start("mixed", *cluster, number, "--seed", number) for number in "01"]:
+        assert "The processes differ in their seed" in process.communicate(timeout=300)[0]
+    assert not (tmp_path / "mixed" / "fits.csv").exists()
+
     plain = pd.read_csv(tmp_path / "plain" / "fits.csv")
     for out in ("killed", "devices", "processes"):
         pd.testing.assert_frame_equal(pd.read_csv(tmp_path / out / "fits.csv"), plain, rtol=1e-6)
