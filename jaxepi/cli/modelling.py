@@ -182,11 +182,9 @@ class Modelling:
             model = stratify(
                 model, [each.strip() for each in labels.split(",")], contacts=contacts, transfers=transfers
             )
-        counts = assignments(self.with_stages, "--with-stages", number)
-        if counts:
-            model = with_stages(
-                model, **{name: int(n) if n.is_integer() else n for name, n in counts.items()}
-            )  # pyright: ignore[reportArgumentType]
+        stages = assignments(self.with_stages, "--with-stages", number)
+        counts: dict[str, Any] = {name: int(n) if n.is_integer() else n for name, n in stages.items()}
+        model = with_stages(model, **counts) if counts else model
         return model.replace(**matrices)  # This refuses any that no --stratify has used.
 
     def given_start(self, words: Sequence[str] = ()) -> dict[str, Any]:

@@ -106,9 +106,8 @@ def failures(statuses: np.ndarray) -> list[str]:
 
 def implausible(table: pd.DataFrame) -> list[str]:
     """A sentence for each kind of caution in the table. That of an older file has none."""
-    counts = collections.Counter(
-        each for cell in table.get("caution", ()) for each in cell.split("; ") if each
-    )
+    cells: Any = table.get("caution", ())
+    counts = collections.Counter(each for cell in cells for each in cell.split("; ") if each)
     return [
         f"{'The' if len(table) == 1 else f'In {count:,} of {len(table):,} windows the'} fit {CAUTIONS[kind]}, so "
         "nothing in it is taken to be determined."

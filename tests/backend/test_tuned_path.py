@@ -60,6 +60,7 @@ def test_a_refusal_by_xla_is_said_too(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
+@pytest.mark.slow
 def test_a_model_that_solves_and_scatters_prints_nothing(capfd):
     class Solving(je.Model):
         compartments, infected = ("S", "I"), ("I",)

@@ -56,6 +56,7 @@ def test_a_lockdown_is_dated_and_the_fit_carried_forward(cli, tmp_path):
     np.testing.assert_allclose(onward[["S", "I"]].T, [susceptible[49:], ill[49:]], rtol=5e-3)
 
 
+@pytest.mark.slow
 def test_counts_since_the_last_report_are_fitted_with_a_covariate(cli, tmp_path):
     reported = np.array([0, 3, 4, 7, 12, 13, 18, 25, 27, 33, 34, 41, 49])
     new = -np.diff(solved(lockdown, DAYS)[0][reported], prepend=np.nan)

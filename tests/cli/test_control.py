@@ -6,6 +6,7 @@ import scipy.integrate
 import jaxepi as je
 
 
+@pytest.mark.slow
 def test_a_named_problem_with_scenarios_and_a_frontier(cli, tmp_path):
     run = cli("control", "central-java", "--scenarios", "--frontier", "--out", tmp_path)
     assert run.status == 0 and "558,815" in run.out
@@ -40,6 +41,7 @@ def test_no_usable_plan_writes_nothing(cli, tmp_path, arguments, reason):
     assert run.status == 1 and reason in run.err and not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_fitted_window(cli, tmp_path):
     def slope(x, _):
         return [-0.3 * x[0] * x[1] / 1e6, 0.3 * x[0] * x[1] / 1e6 - 0.1 * x[1]]

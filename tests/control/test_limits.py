@@ -58,6 +58,7 @@ def test_one_plan_for_many_parameter_sets_under_a_budget(tank):
     assert tight.cost == pytest.approx(peer.fun, rel=2e-5)
 
 
+@pytest.mark.slow
 def test_a_cap_holds_in_every_parameter_set(replay):
     problem = paper_problem("capped") | {"intervals": range(0, 180, 7)}
     problem["model"] = [problem["model"].replace(transmission=each) for each in (0.25, 0.3, 0.35)]

@@ -6,6 +6,7 @@ from jaxepi.control import frontier, paper_problem, scenarios
 from jaxepi.control.search import rounds
 
 
+@pytest.mark.slow
 def test_every_subset_of_the_central_java_controls(monkeypatch, replay):
     problem = paper_problem("central-java")
     je.optimal_control(**problem)

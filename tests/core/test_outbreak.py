@@ -47,6 +47,7 @@ def test_an_event_acts_just_after_its_time_and_moves_at_most_everyone():
     assert je.simulate(Leak(rate=0, when=0), {"A": 8}, np.arange(10))["A"][1] == 0
 
 
+@pytest.mark.slow
 def test_an_outbreak_keeps_its_clock_when_replaced_pickled_or_differentiated():
     now = je.Outbreak(Leak(), {"A": 100 * np.exp(-0.025)}, "2021-01-04", epoch="2021-01-01")
     assert je.simulate(now, [6])["A"][0] == pytest.approx(left(2, 4))
@@ -76,6 +77,7 @@ def test_a_dated_spline_may_have_months_of_unequal_length():
     assert [curve(date) for date in ("2020-01-01", "2021-02-01", "2021-03-01")] == pytest.approx([1, 3, 1])
 
 
+@pytest.mark.slow
 def test_a_change_leaves_the_past_of_a_fractional_outbreak_alone():
     model, start = je.models.SIR(transmission=0.5), {"S": 990, "I": 10}
     options = {"horizon": 6, "intervals": 1, "controls": {"vaccination": (0, 0)}, "cost": lambda t, x, u: x.I}

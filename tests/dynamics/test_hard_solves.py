@@ -79,6 +79,7 @@ def test_a_return_from_below_the_tolerance_is_reported_and_the_advice_works():
 @pytest.mark.parametrize(
     "options", [{}, {"solver": diffrax.Bosh3()}, {"step": 0.1}], ids=["Tsit5", "Bosh3", "RK4"]
 )
+@pytest.mark.slow
 def test_the_derivative_by_a_first_case_is_its_growth(options):
     def ill(seed):
         course = je.simulate(

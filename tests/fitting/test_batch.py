@@ -44,6 +44,7 @@ def test_the_boarding_school_matches_scipy(initial, expected):
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.02)])
+@pytest.mark.slow
 def test_other_optax_optimizers_reach_the_same_fit(optimizer):
     window = school(optimizer=optimizer, starts=1)[0]
     assert (window.status, window.rmse) == ("converged", pytest.approx(16.013, rel=1e-3))

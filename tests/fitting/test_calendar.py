@@ -97,6 +97,7 @@ def test_steps_on_given_dates_and_an_estimated_one_hold_in_every_window(tmp_path
     follows_its_curve(fits[1], "I", period=0)
 
 
+@pytest.mark.slow
 def test_covariates_go_by_region_and_a_gap_that_matters_is_refused():
     days, frames = np.arange(50), []
     for region, changes in (("north", [1.0, 0.5, 0.8]), ("south", [0.7, 1.1, 0.4])):
@@ -119,6 +120,7 @@ def test_covariates_go_by_region_and_a_gap_that_matters_is_refused():
             je.fit(model, cases, observe={"I": "ill"}, covariates=covariates)
 
 
+@pytest.mark.slow
 def test_months_have_their_own_lengths_in_fits_and_forecasts():
     ends = pd.date_range("1665-12-31", periods=15, freq="ME", unit="s")
     days = (ends - ends[0]).days.to_numpy()
@@ -152,6 +154,7 @@ def test_counts_since_the_last_report_are_fitted_and_noticed():
     assert tracked.to_frame()["transmission"][20:70].median() == pytest.approx(0.2, rel=0.03)
 
 
+@pytest.mark.slow
 def test_each_series_has_its_own_likelihood_and_delay():
     days, lags, random = np.arange(70), np.arange(0.05, 70, 0.1), np.random.default_rng(0)
     fine = np.arange(-30, 70, 0.5)

@@ -154,6 +154,7 @@ def test_active_recovered_and_dead_are_fitted_together_in_west_java(shared_data)
     assert (window.model.recovery, window.model.fatality) == pytest.approx((0.05092, 0.001177), rel=0.25)
 
 
+@pytest.mark.slow
 def test_seqird_follows_central_java(shared_data):
     cases, column = je.read_cases(shared_data / "central_java.csv"), "AKUMULASI_DIRAWAT_OR_ISOLASI"
     windows = [("2021-10-01", "2021-12-31")]

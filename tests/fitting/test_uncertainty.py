@@ -141,6 +141,7 @@ def test_the_search_path_descends_to_the_fit(independent):
     )
 
 
+@pytest.mark.slow
 def test_a_varying_rate_and_the_effective_number_follow_the_truth():
     def transmission(t):
         return 0.4 if t < 29 else 0.25  # This t starts a day before the first date.

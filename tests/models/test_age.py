@@ -47,6 +47,7 @@ def test_r0_in_indonesia(indonesia):
     assert je.r0(AgeSEIR(contacts=contacts, recovery=recovery), {"S": people}) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_fit_recovers_transmission_from_the_young(indonesia):
     contacts, people = indonesia
     seeds = np.full(16, 1000.0)

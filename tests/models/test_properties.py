@@ -74,12 +74,13 @@ def test_nobody_leaves_an_empty_compartment(kind, data):
 @given(data=st.data(), target=st.floats(0.2, 0.99) | st.floats(1.01, 5))
 def test_the_disease_free_state_is_stable_exactly_when_r0_is_below_one(kind, data, target):
     model = data.draw(models(kind))
-    if not np.any(np.asarray(getattr(model, "birth", 0))):
+    driver, people = ("biting", {"S": 1, "Sv": 2}) if kind is je.models.HostVector else ("transmission", None)
+    if hasattr(model, "vaccination") and not np.any(np.asarray(getattr(model, "birth", 0))):
         model = model.replace(vaccination=0)  # Or else nobody is left to infect.
-    r0 = float(je.r0(model))
+    r0 = float(je.r0(model, people))
     assume(r0 > 1e-6)
-    model = model.replace(transmission=float(model.transmission) * target / r0)
-    found = je.equilibria(model)
+    model = model.replace(**{driver: float(getattr(model, driver)) * target / r0})
+    found = je.equilibria(model, people)
     assert found.r0 == pytest.approx(target, rel=1e-9)
     assert found.disease_free.stable == found.disease_free.routh_hurwitz == (target < 1)
     assert target > 1 or found.endemic is None

@@ -37,7 +37,8 @@ def staged_flows(
     occupied = {name: jnp.where(totals[name] > least, totals[name], least) for name in stages}
     plain, limiting = flows_of(State(totals)), flows_of(State(totals | occupied))
 
-    found, exits = {}, dict.fromkeys(stages, 0.0)
+    found: dict[str, Flow] = {}
+    exits = {name: jnp.zeros(()) for name in stages}
     for name, flow in plain.items():
         source, entered = str(flow.source), stages.get(str(flow.target), 0)
         if source not in stages:
