@@ -287,6 +287,7 @@ def test_each_feature_in_each_entry_point(features, entry_point, tmp_path):
 
 
 @pytest.mark.parametrize("feature", [each.name for each in dataclasses.fields(Row)])
+@pytest.mark.slow
 def test_each_feature_matters(feature):
     changed = Row(**{feature: 0.8 if feature == "order" else True}).truth()["I"]
     assert np.abs(changed / Row().truth()["I"] - 1).max() > 0.05

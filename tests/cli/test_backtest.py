@@ -28,6 +28,7 @@ def test_semarang_beats_the_baseline_and_the_scores_can_be_recomputed(cli, share
     assert "better than the baseline" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_weekly_admissions_by_location(cli, shared_data, tmp_path):
     run = cli(
         *(

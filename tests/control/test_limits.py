@@ -75,6 +75,7 @@ def test_a_cap_holds_in_every_parameter_set(replay):
     assert max(peaks) == pytest.approx(0.05, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_which_group_to_vaccinate_first():
     contacts, fatality = np.array([[12, 3, 1], [3, 5, 1], [1, 1, 2.0]]), np.array([1e-5, 1e-4, 1e-2])
 

@@ -58,6 +58,7 @@ def follows_its_curve(window, what="infection", period=1):
         np.testing.assert_allclose(found, curve["fitted"][3:], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_t_is_zero_on_the_first_date_when_weekly_counts_are_observed():
     weeks = np.arange(-7, 120, 7)
     new = np.diff(solved(lambda t: 0.25 if t < 45.5 else 0.125, weeks, -7, [45.5])[0])
@@ -134,6 +135,7 @@ def test_months_have_their_own_lengths_in_fits_and_forecasts():
     assert made["target_end_date"].tolist() == list(ends[11:14])
 
 
+@pytest.mark.slow
 def test_counts_since_the_last_report_are_fitted_and_noticed():
     days = np.array([day for day in range(120) if (day + 6) % 7 < 5])
     cases = pd.DataFrame({"date": START + days[1:], "new": np.diff(solved(lambda t: 0.2, days)[0])})

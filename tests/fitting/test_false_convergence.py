@@ -75,6 +75,7 @@ def test_noise_and_an_absurd_start_determine_nothing():
     )
 
 
+@pytest.mark.slow
 def test_the_rest_of_the_people_leaves_out_the_mosquitoes():
     def field(t, y):
         people, ill, vectors, incubating, biting = y

@@ -99,6 +99,7 @@ def test_the_huber_loss_shrugs_off_outliers():
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_changing_rate_is_recovered_from_new_cases(truth, how):
     days = np.arange(1, 91)
     new = np.random.default_rng(0).poisson(-np.diff(outbreak(truth)(np.arange(91))[0]))
@@ -124,6 +125,7 @@ def test_a_bad_observation_is_refused(observe, message):
         fit(table(np.arange(9), a=1.0), observe)
 
 
+@pytest.mark.slow
 def test_one_fit_follows_every_semarang_wave(shared_data):
     fits = je.fit(
         SIR,
