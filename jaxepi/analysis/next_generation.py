@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..backend.linear_algebra import solve
 from ..core.equations import balance, flows_at, structure
 from ..core.model import Model
-from ..core.one_sided import has_kinks, just_above_zero, without_traces
+from ..core.one_sided import FAINTEST, has_kinks, just_above_zero, without_traces
 from ..core.state import State
 from ..core.structure.flows import Flow, arriving, leaving
 from .flow_graph import entry_owners, new_infections
@@ -53,7 +53,9 @@ def newly_infected(model: Model, x: State, flows: Mapping[str, Flow]) -> Float[A
     return ravel_pytree(balance(arrivals, State({name: x[name] for name in model.infected})))[0]
 
 
-def linearised(model: Model, x: State, t: Float[ArrayLike, ""], depth: float = 0.47) -> tuple[Array, Array]:
+def linearised(
+    model: Model, x: State, t: Float[ArrayLike, ""], depth: float = FAINTEST
+) -> tuple[Array, Array]:
     """F and V: how new infections, and net departures, change with the infected compartments."""
     infections, kinked = new_infections(model, x), has_kinks(model, x)
     x = just_above_zero(x, depth) if kinked else x

@@ -14,7 +14,7 @@ from ..core.arrays import is_traced, require_positive
 from ..core.equations import initial_state
 from ..core.errors import InputError, JaxepiWarning, SolveError, require_names
 from ..core.model import Model, require_model
-from ..core.one_sided import has_kinks
+from ..core.one_sided import SECOND_LOOK, has_kinks
 from ..core.outbreak import Outbreak
 from ..core.state import State
 from .carriers import carries_infection, require_listed_carriers, with_declared_carriers
@@ -148,7 +148,7 @@ def reproduction_number(
     if has_kinks(model, x):
         # Incidence that goes as a power of the cases has no slope at zero: R0 is then infinite or 0.
         shallower = jax.lax.stop_gradient(
-            next_generation_radius(model, x, *linearised(model, x, t, depth=0.36))
+            next_generation_radius(model, x, *linearised(model, x, t, depth=SECOND_LOOK))
         )
         number = jnp.where(
             number > 1.001 * shallower, jnp.inf, jnp.where(number < 0.999 * shallower, 0, number)

@@ -37,19 +37,28 @@ _NOT_SMOOTH = (
 )
 
 
-def trace_of_people(depth: float = 0.47) -> float:
-    """So few that no result shows them: a power of the least number. By default, their square is still a number."""
+# A trace is the least positive float raised to one of these powers, so that it suits either precision.
+FAINTEST = 0.47  # 1e-145 in float64, whose square is still a number.
+SECOND_LOOK = 0.36  # 1e-111. A slope that differs here from the faintest has no limit at zero.
+NEGLIGIBLE = 0.34  # 1e-105: above both, and far below any real rate.
+DIVISOR = 0.33  # 1e-102, whose cube is still a number, as the derivatives of a ratio need.
+
+
+def trace_of_people(depth: float = FAINTEST) -> float:
+    """So few people that no result shows them."""
     return float(jnp.finfo(jnp.result_type(float)).tiny) ** depth
 
 
-def just_above_zero(people: PyTree, depth: float = 0.47) -> PyTree:
+def just_above_zero(people: PyTree, depth: float = FAINTEST) -> PyTree:
     """`people`, with a trace in each empty entry."""
     return jax.tree.map(lambda each: each + jnp.where(each == 0, trace_of_people(depth), 0), people)
 
 
 def without_traces(jacobian: Array) -> Array:
     """A Jacobian taken `just_above_zero`, in which what is due to the traces alone is exactly zero again."""
-    return jacobian - jax.lax.stop_gradient(jnp.where(jnp.abs(jacobian) < trace_of_people(0.34), jacobian, 0))
+    return jacobian - jax.lax.stop_gradient(
+        jnp.where(jnp.abs(jacobian) < trace_of_people(NEGLIGIBLE), jacobian, 0)
+    )
 
 
 @by_shape

@@ -41,6 +41,11 @@ def cell_text(cell: object) -> str:
     return "".join(each if each.isprintable() else " " for each in str(cell))
 
 
+def distinct_name(name: str, taken: Container[str]) -> str:
+    """A user's name for a column, with an underscore after it if the table has a use for that name already."""
+    return f"{name}_" if name in taken else name
+
+
 def apart_from(taken: Container[str], columns: Mapping[str, Any]) -> dict[str, Any]:
-    """Columns that a user named, with an underscore after any name that the table has a use for already."""
-    return {f"{name}_" if name in taken else name: values for name, values in columns.items()}
+    """Columns that a user named, each under its `distinct_name`."""
+    return {distinct_name(name, taken): values for name, values in columns.items()}

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -144,7 +144,3 @@ class Unknowns:
                 contrasts = each.curve.contrasts()
                 matrix[each.where, each.where] = each.curve.penalty * contrasts.T @ contrasts
         return matrix
-
-    def by_target(self, role: str, values: Mapping[str, Any]) -> dict[Any, Any]:
-        """The values of the unknowns that have one role."""
-        return {each.target: values[each.name] for each in self if each.role == role}

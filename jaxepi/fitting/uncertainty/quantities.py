@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...core.structure.groups import group_label
+from ...core.text import distinct_name
 from ..choose_unknowns import Unknown
 from ..study import Study
 
@@ -27,7 +28,7 @@ class Quantity(NamedTuple):
 
 def column_name(name: str) -> str:
     """`name`, kept apart from the table's own columns."""
-    return f"{name}_" if name in _RESERVED else name
+    return distinct_name(name, _RESERVED)
 
 
 def labels(unknown: Unknown) -> list[str]:

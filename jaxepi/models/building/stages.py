@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from ...core.one_sided import trace_of_people
+from ...core.one_sided import DIVISOR, trace_of_people
 from ...core.state import State
 from ...core.structure.flows import (
     Event,
@@ -33,7 +33,7 @@ def staged_flows(
             raise ValueError(f"{name} needs a value for each of its {count} stages.")
     totals = {name: x[name].sum(0) if name in stages else x[name] for name in x}
     # The rate for each person is a ratio, which an empty compartment has only in the limit.
-    least = trace_of_people(0.33)
+    least = trace_of_people(DIVISOR)
     occupied = {name: jnp.where(totals[name] > least, totals[name], least) for name in stages}
     plain, limiting = flows_of(State(totals)), flows_of(State(totals | occupied))
 
