@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .backend.placement import job
 from .dynamics.simulate import simulate
 from .models import SIR
 
@@ -29,6 +30,7 @@ def synthetic_waves() -> pd.DataFrame:
     )
 
 
+@job
 def synthetic_city(*, seed: int = 0) -> pd.DataFrame:
     """Four synthetic waves in a city of a million people: `date`, `active` cases and `new` cases.
 

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.compiling import compiled_plainly
+from ..backend.placement import job
 from ..core.aliases import with_released_columns
 from ..core.equations import flows_at, keep_current, structure
 from ..core.errors import InputError
@@ -63,6 +64,7 @@ class Reproduction(Result, eqx.Module):
         )
 
 
+@job
 def effective_reproduction(model: Model | Outbreak, trajectory: Trajectory) -> Reproduction:
     """The effective reproduction number and growth rate at each time. Works under `jit`, `vmap` and `grad`.
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ..backend.compiling import compiled_plainly
+from ..backend.placement import job
 from ..core.arrays import is_traced
 from ..core.model import Model
 from ..core.outbreak import Outbreak
@@ -37,6 +38,7 @@ class GenerationTime(NamedTuple):
     latent: Float[Array, ""]
 
 
+@job
 def generation_time(model: Model | Outbreak, disease_free: Mapping[str, Any] | None = None) -> GenerationTime:
     """The generation time that a model's flows imply at time 0. Works under `jit`, `vmap` and `grad`.
 

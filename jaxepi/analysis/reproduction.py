@@ -1,6 +1,5 @@
 """The basic reproduction number, and the reproduction number of any population without infection."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..backend.compiling import compiled_plainly
+from ..backend.placement import job
 from ..core.arrays import is_traced, require_positive
 from ..core.equations import initial_state
-from ..core.errors import InputError, JaxepiWarning, SolveError, require_names
+from ..core.errors import InputError, SolveError, require_names, warn
 from ..core.model import Model, require_model
 from ..core.one_sided import SECOND_LOOK, has_kinks
 from ..core.outbreak import Outbreak
@@ -33,6 +33,7 @@ from .steady_states.disease_free import Settling, settle
 from .steady_states.disease_free import disease_free_state as disease_free_state
 
 
+@job
 def r0(
     model: Model | Outbreak, disease_free: Mapping[str, Any] | None = None, *, period: float | None = None
 ) -> Float[Array, ""]:
@@ -70,20 +71,16 @@ def r0(
     pairs = jax.device_get([(guess[n], settling.state[n]) for n in guess if n not in model.infected])
     moved = any(before.any() and not np.allclose(before, after, rtol=1e-3) for before, after in pairs)
     if asked and moved and not np.isclose(float(at_guess), float(value), rtol=1e-3):
-        warnings.warn(
+        warn(
             f"disease_free is not an equilibrium of {kind}, so R0 is taken where the flows carry it. At the "
-            f"state as given, analysis.reproduction_number is {float(at_guess):.6g}.",
-            JaxepiWarning,
-            stacklevel=2,
+            f"state as given, analysis.reproduction_number is {float(at_guess):.6g}."
         )
     if period is not None:
         return jnp.asarray(periodic_r0(model, settling.state, require_positive(period, "period")))
     if not dated and (span := range_over_time(model, settling.state)) is not None:
-        warnings.warn(
+        warn(
             f"R0 of {kind} is for the conditions of day 0. On other days they would give from {span[0]:.3g} to "
-            f"{span[1]:.3g}. For a seasonal model, give period=365 to learn whether the disease persists.",
-            JaxepiWarning,
-            stacklevel=2,
+            f"{span[1]:.3g}. For a seasonal model, give period=365 to learn whether the disease persists."
         )
     return value
 
@@ -133,6 +130,7 @@ def settled_r0(model: Model, guess: State) -> tuple[Settling, Array, Bool[Array,
     return settling, value, depends, reproduction_number(model, guess)
 
 
+@job
 def reproduction_number(
     model: Model | Outbreak, x: Any = None, t: Float[ArrayLike, ""] = 0.0
 ) -> Float[Array, ""]:

@@ -2,7 +2,9 @@
 
 import collections
 import dataclasses
+import itertools
 import math
+import queue
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol, TypeVar
@@ -11,8 +13,9 @@ import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from .devices import AS_GPU, describe, local_devices, on_device, workers
-from .processes import from_all_processes
+from .devices import AS_GPU, Device, describe, local_devices, workers
+from .placement import block_on
+from .processes import from_all_processes, process_count, process_index
 
 B = TypeVar("B")
 R = TypeVar("R")
@@ -33,12 +36,12 @@ def _on_host(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
-def with_callers_settings(function: Callable[..., R], device: Any) -> Callable[..., R]:
+def with_callers_settings(function: Callable[..., R], device: Device) -> Callable[..., R]:
     """`function`, to be run on `device` by another thread. JAX's settings belong to a thread, so they are handed on."""
     wide, as_gpu = jax.config.jax_enable_x64, AS_GPU.value  # pyright: ignore[reportAttributeAccessIssue]
 
     def run(*arguments: Any) -> R:
-        with jax.enable_x64(wide), AS_GPU(as_gpu), on_device(device):
+        with jax.enable_x64(wide), AS_GPU(as_gpu), block_on(device):
             return function(*arguments)
 
     return run
@@ -70,10 +73,11 @@ def in_blocks(function: Callable[..., PyTree], arrays: PyTree, width: int) -> Py
 class Runner:
     """Where a batch runs, who is told of its progress, and where its blocks are kept.
 
-    Use it outside any JAX transformation.
+    Use it outside any JAX transformation. By default it takes the devices on which the caller computes, so a batch
+    within a block stays on that block's device.
     """
 
-    devices: list[Any] = dataclasses.field(default_factory=local_devices)
+    devices: list[Device] = dataclasses.field(default_factory=local_devices)
     distributed: bool = False
     progress: Progress | None = None
     store: Store | None = None
@@ -86,23 +90,31 @@ class Runner:
 
     def describe(self) -> str:
         """Where it runs, in a few words."""
-        processes = jax.process_count() if self.distributed else 1
+        processes = process_count() if self.distributed else 1
         return describe(self.devices) + (f" in each of {processes} processes" if processes > 1 else "")
 
     def map(self, function: Callable[[B], R], blocks: Iterable[B]) -> Iterator[R]:
         """`function` of each block on the local devices, in order, with its arrays as NumPy arrays.
 
-        Only a few blocks are taken ahead of the one being waited for, so memory stays bounded.
+        A block takes whichever device is free, so a GPU has one at a time. Only a few blocks are taken ahead of the
+        one being waited for, so memory stays bounded.
         """
-        runs = [
-            with_callers_settings(lambda block: jax.tree.map(_on_host, function(block)), device)
-            for device in self.devices
-        ]
+        count, free = self.workers, queue.SimpleQueue[Callable[[B], R]]()
+        for device in itertools.islice(itertools.cycle(self.devices), count):
+            free.put(with_callers_settings(lambda block: jax.tree.map(_on_host, function(block)), device))
+
+        def run(block: B) -> R:
+            run_on_device = free.get()
+            try:
+                return run_on_device(block)
+            finally:
+                free.put(run_on_device)
+
         pending: collections.deque[Future[R]] = collections.deque()
-        pool = ThreadPoolExecutor(count := self.workers)
+        pool = ThreadPoolExecutor(count)
         try:
-            for index, block in enumerate(blocks):
-                pending.append(pool.submit(runs[index % len(runs)], block))
+            for block in blocks:
+                pending.append(pool.submit(run, block))
                 if len(pending) > 2 * count:
                     yield pending.popleft().result()
             while pending:
@@ -124,7 +136,7 @@ class Runner:
             mixed: Deal the items out like cards into equal blocks. That evens out the work where neighbours
                 are alike in difficulty.
         """
-        process, processes = (jax.process_index(), jax.process_count()) if self.distributed else (0, 1)
+        process, processes = (process_index(), process_count()) if self.distributed else (0, 1)
         waiting = np.arange(count) % processes == process
         total, mine = int(waiting.sum()), []
 

@@ -12,7 +12,6 @@ comes to read other values.
 import contextlib
 import functools
 import threading
-import warnings
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
@@ -21,9 +20,10 @@ import jax
 import jax.core
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.backend import register_backend_cache
 
 from .devices import full_products, on_cpu
-from .exceptions import JaxepiWarning
+from .exceptions import warn
 from .tracing import all_equations, is_traced, under_transformation
 
 P = ParamSpec("P")
@@ -115,10 +115,8 @@ def _calls_a_library(equation: Any) -> bool:
 @functools.cache
 def _tell_of_slow_path(reason: str) -> None:
     """Warn, once for each reason."""
-    warnings.warn(
-        f"This computation runs several times slower than usual, because {reason}. Its results are the same.",
-        JaxepiWarning,
-        stacklevel=2,
+    warn(
+        f"This computation runs several times slower than usual, because {reason}. Its results are the same."
     )
 
 
@@ -149,7 +147,7 @@ def signature(tree: Any) -> Hashable:
 def by_shape(function: Callable[P, R]) -> Callable[P, R]:
     """Remember the results of a function that reads only the `signature` of its arguments."""
     known: dict[Hashable, R] = {}
-    _FORGETTERS.append(known.clear)
+    forget_with_programs(known.clear)
 
     @functools.wraps(function)
     def remembered(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -163,10 +161,27 @@ def by_shape(function: Callable[P, R]) -> Callable[P, R]:
     return remembered
 
 
+def forget_with_programs(forget: Callable[[], None]) -> None:
+    """Have `forget_programs` empty one more cache that holds models or what was traced from them."""
+    _FORGETTERS.append(forget)
+
+
 def forget_programs() -> None:
-    """Drop all that `compiled` and `by_shape` have kept."""
+    """Drop all that `compiled` and `by_shape` have kept. `jax.clear_caches()` does this too."""
     for forget in _FORGETTERS:
         forget()
+
+
+class _ProgramCache:
+    """Our caches in the form of a `functools.cache`, which is what JAX's list of caches takes."""
+
+    cache_clear = staticmethod(forget_programs)
+
+    def cache_info(self) -> None:
+        """JAX asks for statistics only when it is being debugged."""
+
+
+register_backend_cache(_PROGRAM_CACHE := _ProgramCache(), "jaxepi")  # JAX refers to it weakly.
 
 
 class Compiled(Generic[P, R]):
@@ -177,7 +192,7 @@ class Compiled(Generic[P, R]):
         self._function, self._options, self._lock = function, options, threading.Lock()
         self._waiting: list[Callable[[], object]] = []
         self._forget()
-        _FORGETTERS.append(self._forget)
+        forget_with_programs(self._forget)
 
     def _forget(self) -> None:
         # JAX keeps its traces under the function's identity, so a new function starts with none.

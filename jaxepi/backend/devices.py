@@ -1,9 +1,10 @@
 """The cores, devices and memory at hand."""
 
 import contextlib
+import contextvars
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,39 +12,64 @@ import jax
 
 from .exceptions import InputError
 
+Device = Any  # `jax.Device` is a class of jaxlib's, which type checkers cannot read.
 # Within `AS_GPU(True)`, code takes its branches for a GPU on any device. That is how they are tested and counted.
 AS_GPU = jax.make_user_context(False)
-# With fewer numbers than this side by side, a GPU mostly waits for its launches. It is an estimate: about the
-# threads that an A100 holds at once when each takes all the registers that it may.
-_FILLS_A_GPU = 20_000
+# The only devices that the running job or block may use. It is empty if the job is free to choose.
+ALLOWED_DEVICES = contextvars.ContextVar[tuple[Device, ...]]("allowed_devices", default=())
+_gpu_share = slice(None)
 
 
-def local_devices(device: str | None = None) -> list[Any]:
-    """This process's devices: all of the default kind, all of a kind such as `gpu`, or one such as `gpu:1`."""
+def take_gpu_share(rank: int, processes: int) -> None:
+    """From now on, use only the share of the GPUs that falls to number `rank` of the `processes` that see them."""
+    global _gpu_share
+    _gpu_share = slice(rank, None, processes)
+
+
+def _own_share(devices: list[Device]) -> list[Device]:
+    return devices if devices[0].platform == "cpu" else devices[_gpu_share]
+
+
+def default_devices() -> list[Device]:
+    """This process's GPUs, or its CPU if it has none."""
+    return _own_share(jax.local_devices()) or cpu_devices()
+
+
+def local_devices(device: str | None = None) -> list[Device]:
+    """This process's devices: all of a kind such as `gpu`, one such as `gpu:1`, or those on which it now computes."""
     if device is None:
         chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+        if allowed := ALLOWED_DEVICES.get():
+            return list(allowed)
         return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
-    kind, _, number = device.lower().partition(":")
-    try:
-        found = jax.local_devices(backend=kind)
-        return [found[int(number)]] if number else found
-    except (RuntimeError, ValueError, IndexError):
-        hint = ' For an NVIDIA GPU, install the "cuda" extra.' if kind in ("gpu", "cuda") else ""
+    if not isinstance(device, str):
+        raise InputError(f'device must be a name such as "cpu", "gpu" or "gpu:1", not {device!r}.')
+    kind, colon, number = device.lower().partition(":")
+    found = []
+    with contextlib.suppress(RuntimeError):
+        found = jax.local_devices(backend=kind) if kind else []
+    if colon and number.isdecimal() and int(number) < len(found):
+        return [found[int(number)]]
+    if colon or not found:
+        missing = kind in ("gpu", "cuda") and not found
+        hint = ' For an NVIDIA GPU, install the extra "cuda13" or "cuda12".' if missing else ""
+        raise InputError(f"There is no device {device!r}. Choose from: {', '.join(device_names())}.{hint}")
+    if not _own_share(found):
         raise InputError(
-            f"There is no device {device!r}. JAX sees {describe(jax.local_devices())}; choose that.{hint}"
-        ) from None
+            f"This machine runs more processes than its {len(found)} GPU(s), and none is left for this one. "
+            "Start one process for each GPU, or leave out the device."
+        )
+    return _own_share(found)
 
 
-def devices_for(device: str | None, width: float) -> list[Any]:
-    """`local_devices`, but the CPU for work that is too narrow for a GPU, unless the user chose a device.
-
-    `width` counts the numbers that can be computed side by side, such as problems times unknowns.
-    """
-    chosen = device is not None or jax.config.jax_default_device is not None  # pyright: ignore[reportAttributeAccessIssue]
-    return local_devices(device) if chosen or width >= _FILLS_A_GPU else cpu_devices()
+def device_names() -> list[str]:
+    """The name that chooses each device: `cpu`, then `gpu:0`, `gpu:1` and so on."""
+    others = [each for each in jax.local_devices() if each.platform != "cpu"]
+    cpu = ["cpu"] if cpu_devices()[0].platform == "cpu" else []
+    return cpu + [f"{each.platform}:{number}" for number, each in enumerate(others)]
 
 
-def cpu_devices() -> list[Any]:
+def cpu_devices() -> list[Device]:
     """The CPU's devices, or the default ones if JAX was started without it."""
     try:
         return jax.local_devices(backend="cpu")
@@ -51,7 +77,7 @@ def cpu_devices() -> list[Any]:
         return jax.local_devices()
 
 
-def platform_of(device: Any = None) -> str:
+def platform_of(device: Device = None) -> str:
     """The kind of device to tune for. By default it is the one on which this thread now computes."""
     return "gpu" if AS_GPU.value else (device or local_devices()[0]).platform
 
@@ -74,14 +100,19 @@ def full_products() -> contextlib.AbstractContextManager[Any]:
 
 
 @contextlib.contextmanager
-def on_device(device: Any) -> Iterator[None]:
-    """Compute on this device, in this thread."""
+def on_devices(devices: Sequence[Device], *, exclusive: bool = True) -> Iterator[None]:
+    """In this thread, compute on the first of `devices`. If `exclusive`, no batch may use any but these."""
+    token = ALLOWED_DEVICES.set(tuple(devices) if exclusive else ())
     # Naming the default device would make JAX trace again what has been compiled without naming it.
-    with jax.default_device(None if device == jax.local_devices()[0] else device), full_products():
-        yield
+    first = None if devices[0] == jax.local_devices()[0] else devices[0]
+    try:
+        with jax.default_device(first), full_products():
+            yield
+    finally:
+        ALLOWED_DEVICES.reset(token)
 
 
-def describe(devices: list[Any]) -> str:
+def describe(devices: list[Device]) -> str:
     """The devices in a few words."""
     if devices[0].platform == "cpu":
         return f"cpu ({cores()} cores{f', {len(devices)} devices' if len(devices) > 1 else ''})"
@@ -101,7 +132,7 @@ def vector_lanes() -> int:
     return 4
 
 
-def workers(devices: list[Any]) -> int:
+def workers(devices: list[Device]) -> int:
     """How many blocks run at once. A CPU device runs one program on one core, but takes several programs."""
     return max(cores(), len(devices)) if devices[0].platform == "cpu" else len(devices)
 

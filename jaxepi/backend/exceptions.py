@@ -1,5 +1,8 @@
 """The errors and warnings that jaxepi raises on purpose."""
 
+import inspect
+import warnings
+
 
 class JaxepiError(Exception):
     """Base of the errors that jaxepi raises on purpose."""
@@ -15,3 +18,13 @@ class SolveError(JaxepiError, RuntimeError):
 
 class JaxepiWarning(UserWarning):
     """Something the user should know about a result, such as a repair to the data."""
+
+
+def warn(message: str) -> None:
+    """Give a `JaxepiWarning`, at the line of the user's code that called jaxepi."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxepi."):
+        if frame.f_back.f_globals.get("__name__") == "concurrent.futures.thread":
+            break  # A worker thread has no frame of the user's.
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, JaxepiWarning, stacklevel=level)

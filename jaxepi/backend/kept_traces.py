@@ -61,8 +61,9 @@ def kept(function: Callable[P, R]) -> Callable[P, R]:
             return jax.tree.leaves(results)
 
         if (stored := _read(path)) is None:
+            # A tuned program runs on the CPU, whatever JAX's default backend is.
             shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in arrays)
-            program = jax.export.export(jax.jit(flat))(*shapes).serialize()
+            program = jax.export.export(jax.jit(flat), platforms=["cpu"])(*shapes).serialize()
             _write(path, stored := json.dumps(layouts[0]).encode() + b"\n" + program)
         layout, _, program = stored.partition(b"\n")
         results = jax.export.deserialize(bytearray(program)).call(*arrays)

@@ -1,10 +1,15 @@
 """Sharing a batch between the processes of `jax.distributed`."""
 
+import functools
 import io
+import os
+import socket
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .devices import cpu_devices, on_devices, take_gpu_share
 from .exceptions import InputError
 
 
@@ -23,21 +28,54 @@ def join_cluster(coordinator: str | None, processes: int | None, process_id: int
             f"Could not join a cluster ({str(error).splitlines()[0]}) Run under Slurm or MPI, or give "
             "--coordinator HOST:PORT, --processes and --process-id."
         ) from error
-    return jax.process_index()
+    divide_gpus()
+    return process_index()
+
+
+def process_index() -> int:
+    """This process's number, from 0."""
+    return cpu_devices()[0].process_index
+
+
+def process_count() -> int:
+    """How many processes the cluster has, or 1 without one."""
+    return jax.process_count(cpu_devices()[0].client)
+
+
+@functools.cache
+def divide_gpus() -> None:
+    """Deal out a machine's GPUs among the processes that see the same ones. Every process must call this.
+
+    Slurm and MPI show each process only its own GPU, but processes that are started by hand see them all.
+    """
+    gpus = [each.local_hardware_id for each in jax.local_devices() if each.platform != "cpu"]
+    seen = repr((socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES"), gpus))
+    everyone = [str(each["seen"]) for each in from_all_processes({"seen": np.asarray(seen)})]
+    take_gpu_share(everyone[: process_index()].count(seen), everyone.count(seen))
+
+
+def _all_gather(values: np.ndarray) -> np.ndarray:
+    """Every process's `values`, stacked. They travel between the CPUs, so that no GPU is needed or reserved."""
+    own = cpu_devices()[0]
+    first = {each.process_index: each for each in reversed(jax.devices(own.client))}
+    mesh = Mesh(np.array([first[number] for number in sorted(first)]), "process")
+    with on_devices([own]):
+        parts = jax.make_array_from_process_local_data(
+            NamedSharding(mesh, PartitionSpec("process")), values[None]
+        )
+        return np.asarray(jax.device_put(parts, NamedSharding(mesh, PartitionSpec())).addressable_data(0))
 
 
 def from_all_processes(arrays: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
     """Every process's `arrays`, on every process. Shapes may differ, and values arrive bit for bit."""
-    from jax.experimental.multihost_utils import process_allgather
-
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, **arrays)
     message = np.frombuffer(buffer.getvalue(), np.uint8)
-    lengths = np.ravel(process_allgather(np.asarray(len(message))))
-    messages = process_allgather(np.pad(message, (0, lengths.max() - len(message))))
+    lengths = _all_gather(np.asarray(len(message)))
+    messages = _all_gather(np.pad(message, (0, lengths.max() - len(message))))
     return [
         dict(np.load(io.BytesIO(each[:length].tobytes()), allow_pickle=False))
-        for each, length in zip(np.reshape(messages, (len(lengths), -1)), lengths, strict=True)
+        for each, length in zip(messages, lengths, strict=True)
     ]
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import Float, PyTree
 
-from .compiling import MOST_REMEMBERED, forget_programs
+from .compiling import MOST_REMEMBERED, forget_programs, forget_with_programs
 from .fingerprints import fingerprint
 from .tracing import is_traced
 
@@ -50,6 +50,11 @@ class Recording(NamedTuple):
 _PROGRAMS: dict[Hashable, Program] = {}
 _RECORDINGS: dict[Hashable, Recording] = {}
 _IN_USE: dict[Hashable, Hashable] = {}
+# The programs of one fitted model take 20 to 40 MB, and JAX keeps a model's class for good, so nothing tells us
+# when it has been dropped. Beyond this many models all programs are dropped, and those in use are compiled again.
+MOST_MODELS = 64
+for _cache in (_RECORDINGS, _IN_USE):
+    forget_with_programs(_cache.clear)
 
 
 def record(
@@ -80,9 +85,8 @@ def forget_if_changed(key: Hashable, recording: Recording) -> bool:
         return False
     now = (recording.program, *(each.tobytes() for each in (recording.numbers, *recording.constants)))
     changed = _IN_USE.setdefault(key, now) != now
-    if changed or len(_IN_USE) > 4 * MOST_REMEMBERED:
+    if changed or len(_IN_USE) > MOST_MODELS:
         forget_programs()
-        _IN_USE.clear()
         _IN_USE[key] = now
     return changed
 

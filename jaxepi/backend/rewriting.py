@@ -14,9 +14,6 @@ from jaxtyping import PyTree
 
 from .tracing import operation
 
-# Within `WIDE(True)`, what is traced will run on 16 lanes or more of a CPU; see `_computed_once`.
-WIDE = jax.make_user_context(False)
-
 
 class _Sum(dict[Any, Any]):
     """A value that varies: fixed coefficients by the node that each multiplies. `None` is the node for 1."""
@@ -55,11 +52,15 @@ def _inlined(jaxpr: Any, consts: Any, arguments: list[Any]) -> list[Any]:
     return [read(var) for var in jaxpr.outvars]
 
 
-def specialised(function: Callable[..., PyTree], *examples: PyTree) -> Callable[..., PyTree]:
+def specialised(
+    function: Callable[..., PyTree], *examples: PyTree, wide_lanes: bool = False
+) -> Callable[..., PyTree]:
     """`function`, with all work on the values it closes over done now and its like terms collected.
 
     A model is written for reading: `r*I + ε*I + d*I`, with `(1-u)*β*δ` formed anew in every stage of every
     step. This gives what one would write for speed, `c*I`.
+
+    With `wide_lanes` it is to run on 16 lanes or more of a CPU, and stores each result; see `_computed_once`.
     """
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     jaxpr = closed.jaxpr
@@ -90,7 +91,7 @@ def specialised(function: Callable[..., PyTree], *examples: PyTree) -> Callable[
             terms = [c if node is None else _times(c, nodes[node]) for node, c in each.items()]
             return sum(terms[1:], terms[0])
 
-        kept = _computed_once(jax.tree.leaves(arguments)[0]) if WIDE.value else lambda each: each
+        kept = _computed_once(jax.tree.leaves(arguments)[0]) if wide_lanes else lambda each: each
         for outputs, apply, operands in program:
             nodes |= zip(outputs, map(kept, apply(*map(value, operands))), strict=True)
         return jax.tree.unflatten(jax.tree.structure(shapes), [kept(value(each)) for each in results])

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Float, PyTree
 
+from .devices import cpu_devices
+
 _COMPARISONS = ("lt", "le", "gt", "ge", "sign")
 # Operations that keep a straight line in time straight.
 _LINEAR = ("add", "sub", "neg", "broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "copy")
@@ -21,7 +23,9 @@ def is_traced(tree: Any) -> bool:
 
 def under_transformation(tree: Any = None) -> bool:
     """Whether this runs inside `jit`, where even a constant is traced, or `tree` holds a traced value."""
-    return is_traced((tree, jax.device_put(0)))
+    with jax.default_device(cpu_devices()[0]):  # Asking must not allocate on a GPU.
+        constant = jax.device_put(0)
+    return is_traced((tree, constant))
 
 
 def operation(equation: JaxprEqn) -> Callable[..., list[Any]]:

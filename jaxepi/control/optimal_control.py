@@ -1,27 +1,29 @@
 """`optimal_control`: the one entry point for a plan."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import optax
 
+from ..backend.devices import on_devices
+from ..backend.placement import devices_for, job
 from ..core.arrays import require_count, require_positive
 from ..core.equations import has_events
-from ..core.errors import InputError, JaxepiWarning, require_names
+from ..core.errors import InputError, require_names, warn
 from ..core.model import Model
 from ..core.outbreak import Outbreak
 from ..optimize.loop import require_optimizer
 from .assembly import as_plan, explanation
 from .plan import Plan
-from .planning.draws import best_plans
+from .planning.draws import batch_width, best_plans
 from .posing.pose import Posed, is_float64, pose
 from .search.rounds import Method
 
 SEARCH_OPTIONS = ("method", "relaxation", "optimizer", "tolerance", "max_steps")
 
 
+@job
 def optimal_control(
     model: Model | Outbreak | Sequence[Model] | Sequence[Outbreak] | Any,
     initial: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
@@ -49,6 +51,7 @@ def optimal_control(
     step: float | None = None,
     tolerance: float | None = None,
     max_steps: int = 2000,
+    device: str | None = None,
 ) -> Plan:
     """The schedule of some parameters that minimises a cost. It warns if it did not converge.
 
@@ -92,15 +95,18 @@ def optimal_control(
         tolerance: The search ends when an iteration promises less than this share of the cost: 1e-8 by
             default, and 1e-6 for draws.
         max_steps: The most iterations of one search. Limits, and a shorter step, start further searches.
+        device: As in `fit`. By default the CPU, unless the model and its draws are wide enough for a GPU.
     """
     given = dict(locals())
     searching = {name: given.pop(name) for name in SEARCH_OPTIONS}
+    del given["device"]  # `job` has read it.
     posed = pose(**given)
     chosen = choose_method(posed, **searching)
-    (outcome,) = best_plans([posed], chosen)
-    plan = as_plan(posed, chosen, outcome)
+    with on_devices(devices_for(batch_width([posed]))[:1]):
+        (outcome,) = best_plans([posed], chosen)
+        plan = as_plan(posed, chosen, outcome)
     if not plan.converged:
-        warnings.warn(explanation(posed, chosen, outcome), JaxepiWarning, stacklevel=2)
+        warn(explanation(posed, chosen, outcome))
     return plan
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxtyping import ArrayLike, Float
 
+from ..backend.placement import job
 from ..core.errors import require_names
 from ..core.model import Model
 from ..core.parameters import parameter
@@ -71,6 +72,7 @@ PRESETS = {
 PAPER_PROBLEMS = tuple(PRESETS)
 
 
+@job
 def paper_problem(name: str, *, weights: Mapping[str, float] | None = None) -> dict[str, Any]:
     """The arguments of a named problem, for `optimal_control(**...)`, `scenarios` or `frontier`.
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..backend.placement import job
 from ..backend.tracing import is_traced as is_traced
 from .errors import InputError
 
@@ -16,6 +17,7 @@ def as_floats(value: Any, what: str) -> Float[Array, "..."]:
     return on_device(as_numbers(value, what))
 
 
+@job
 def on_device(tree: Any) -> Any:
     """NumPy arrays as JAX's. They stay concrete inside `jit`, so that constants are still checked there."""
     with jax.ensure_compile_time_eval():

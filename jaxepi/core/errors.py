@@ -7,6 +7,7 @@ from ..backend.exceptions import InputError as InputError
 from ..backend.exceptions import JaxepiError as JaxepiError
 from ..backend.exceptions import JaxepiWarning as JaxepiWarning
 from ..backend.exceptions import SolveError as SolveError
+from ..backend.exceptions import warn as warn
 
 
 class UnknownName(InputError, KeyError, AttributeError):

@@ -1,6 +1,5 @@
 """`Outbreak`: a model with its state on a date. Every method starts from one."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.compiling import signature
+from ..backend.placement import job, methods_are_jobs
 from .arrays import as_order, is_traced
 from .equations import checked_state, initial_state, keep_current
-from .errors import InputError, JaxepiWarning
+from .errors import InputError, warn
 from .model import Model
 from .parameters import schedules_of, with_values
 from .state import State
@@ -28,6 +28,7 @@ class Past(NamedTuple):
     state: State
 
 
+@methods_are_jobs
 class Outbreak(eqx.Module):
     """A model with its state on a date. Any function that takes `model, initial` takes one in their place.
 
@@ -60,6 +61,7 @@ class Outbreak(eqx.Module):
     # The number of each draw. Under `vmap` it loses its axis with the other arrays, which leaves one outbreak.
     _draws: Any = None
 
+    @job
     def __init__(
         self,
         model: Model,
@@ -226,9 +228,7 @@ def warn_beyond_covariates(outbreak: Outbreak, horizon: Any) -> None:
         if isinstance(schedule, Interpolated) and not is_traced((schedule.times, horizon)):
             last = float(np.asarray(schedule.times)[-1])
             if horizon > last + 1e-9:
-                warnings.warn(
+                warn(
                     f"The covariate of {name} ends on {(outbreak._day or Day(0, False)).after(last)}, so its last "
-                    f"value is held from then on. For another course, use outbreak.replace({name}=...).",
-                    JaxepiWarning,
-                    stacklevel=4,
+                    f"value is held from then on. For another course, use outbreak.replace({name}=...)."
                 )

@@ -9,8 +9,8 @@ from typing import Any, TypedDict
 import jax
 
 from ..backend.batching import Progress, Runner
-from ..backend.devices import local_devices
-from ..backend.processes import require_same_job
+from ..backend.placement import devices_for
+from ..backend.processes import process_index, require_same_job
 from .errors import InputError, require_names
 from .results.checkpoints import Checkpoint
 
@@ -31,14 +31,13 @@ class Running(Placement, total=False):
     progress: Progress | None
 
 
-def checked_running(running: Mapping[str, Any]) -> list[Any]:
-    """Refuse any mistake in the keywords, before any work is done, and give the devices that they choose."""
+def checked_running(running: Mapping[str, Any]) -> None:
+    """Refuse any mistake in the keywords, before any work is done. `job` has checked the device."""
     require_names("keyword", running, Running.__annotations__)
     if running.get("resume") and running.get("checkpoint") is None:
         raise InputError("resume=True needs checkpoint, the folder that the stopped run was given.")
     if running.get("distributed") and not jax.distributed.is_initialized():
         raise InputError("distributed=True needs a cluster. Call jax.distributed.initialize() first.")
-    return local_devices(running.get("device"))
 
 
 def refuse_running(running: Mapping[str, Any]) -> None:
@@ -48,10 +47,17 @@ def refuse_running(running: Mapping[str, Any]) -> None:
         raise InputError(f"{given[0]} cannot be used under jit, vmap or grad. Leave it out there.")
 
 
-def runner_for(running: Mapping[str, Any], identity: Callable[[], dict[str, Any]]) -> Runner:
-    """The runner of a job. `identity` gives all that its results depend on, as JSON values by name."""
+def runner_for(running: Mapping[str, Any], identity: Callable[[], dict[str, Any]], width: float) -> Runner:
+    """The runner of a job.
+
+    Args:
+        running: The job's keywords.
+        identity: Gives all that its results depend on, as JSON values by name.
+        width: How many numbers it can compute side by side, which decides between the CPU and the GPUs.
+    """
+    checked_running(running)
     devices, distributed, folder = (
-        checked_running(running),
+        devices_for(width),
         bool(running.get("distributed")),
         running.get("checkpoint"),
     )
@@ -60,7 +66,7 @@ def runner_for(running: Mapping[str, Any], identity: Callable[[], dict[str, Any]
         require_same_job({name: json.dumps(value, sort_keys=True) for name, value in job.items()})
     store = None
     if folder is not None:
-        store = Checkpoint(Path(folder), job, jax.process_index() if distributed else 0)
+        store = Checkpoint(Path(folder), job, process_index() if distributed else 0)
         if running.get("resume"):
             store.require_same_run()
         else:

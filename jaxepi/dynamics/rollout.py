@@ -137,18 +137,18 @@ def cross(
     return jax.lax.scan(lambda y, each: (piece(y, *each), None), y, _pieces(equations, start, span))[0]
 
 
-def _specialised(equations: Equations, y0: PyTree) -> Equations:
-    field = specialised(lambda t, y: equations.field(t, y, None), jnp.zeros(()), y0)
+def _specialised(equations: Equations, y0: PyTree, wide_lanes: bool) -> Equations:
+    field = specialised(lambda t, y: equations.field(t, y, None), jnp.zeros(()), y0, wide_lanes=wide_lanes)
     return equations._replace(field=lambda t, y, _: field(t, y))
 
 
 def crossing(
-    equations: Equations, y0: PyTree, substeps: Any, directions: int | None = None
+    equations: Equations, y0: PyTree, substeps: Any, directions: int | None = None, wide_lanes: bool = False
 ) -> Callable[[Any, Any, PyTree, Any], PyTree]:
-    """`cross` as a function of `(start, span, y, args)`, for states like `y0`. `rollout` describes `directions`."""
+    """`cross` as a function of `(start, span, y, args)`, for states like `y0`. `rollout` describes the rest."""
     take, zero = None, jnp.zeros(())
     if directions is not None:
-        equations = _specialised(equations, y0)
+        equations = _specialised(equations, y0, wide_lanes)
         if 2 * len(jax.tree.leaves(y0)) < directions and equations.events is None:
             faster = by_rows(lambda t, span, y: step(equations, t, span, y), zero, zero, y0)
             take = lambda t, span, y, _: faster(t, jnp.asarray(span, float), y)  # noqa: E731
@@ -166,6 +166,7 @@ def rollout(
     spacing: float | None = None,
     order: Any = None,
     directions: int | None = None,
+    wide_lanes: bool = False,
 ) -> PyTree:
     """`read(t, y)` at each of `times`, from `y0` at the first.
 
@@ -180,16 +181,17 @@ def rollout(
         order: The order of a Caputo derivative in place of the ODE. `substeps` must then be a Python int.
         directions: For a search that differentiates in this many directions, in forward mode, over and over.
             The arithmetic is then rewritten for speed. `args` must be None.
+        wide_lanes: Rewrite it for 16 lanes or more of a CPU.
     """
     if order is not None:
-        equations = equations if directions is None else _specialised(equations, y0)
+        equations = equations if directions is None else _specialised(equations, y0, wide_lanes)
         every = FRACTIONAL_STEPS * substeps
         steps = (len(times) - 1) * every
         return jax.vmap(read)(
             times, caputo_rollout(equations, y0, times, order, steps, even=spacing is not None)
         )
 
-    across = crossing(equations, y0, substeps, directions)
+    across = crossing(equations, y0, substeps, directions, wide_lanes)
 
     def interval(y: PyTree, given: tuple[Array, Any, Any]) -> tuple[PyTree, PyTree]:
         t, span, index = given

@@ -1,6 +1,5 @@
 """The model as an ordinary differential equation, solved by Diffrax."""
 
-import warnings
 from typing import Any
 
 import diffrax
@@ -9,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.placement import job, on_suited_device
 from ..core.arrays import is_traced, require_count, require_positive
-from ..core.errors import InputError, JaxepiWarning
+from ..core.errors import InputError, warn
 from ..core.model import Model
 from ..core.outbreak import Outbreak, day_of, later, past_of
 from ..core.parameters import schedules_of, with_values
@@ -26,6 +26,7 @@ from .solvers import RK4
 from .stochastic.paths import Paths
 
 
+@job
 def simulate(
     model: Model | Outbreak,
     initial: Any = None,
@@ -103,7 +104,8 @@ def simulate(
     }
     restarts = implies_jumps(model, x) or bool(schedules_of(model) and is_traced(jump_times(model, x)))
     settings = SolverSettings(solver, adjoint, require_count(max_steps, "max_steps"), traced, **numbers)
-    trajectory, absolute = solve_ode(model, x, times, settings, restarts)
+    with on_suited_device((model, x, times), sum(each.size for each in x.values())):
+        trajectory, absolute = solve_ode(model, x, times, settings, restarts)
     require_solved(
         trajectory.ok,
         f"The solve of {type(model).__name__} failed: it became infinite or NaN, or took over {max_steps} steps. "
@@ -116,7 +118,7 @@ def simulate(
     if not is_traced(trajectory):
         dated = with_values(trajectory, {"_day": day_of(request.outbreak)})
         for doubt in doubts_about(model, jax.device_get(dated), float(absolute) if step is None else 0.0):
-            warnings.warn(doubt, JaxepiWarning, stacklevel=2)
+            warn(doubt)
     return request.reported(trajectory)
 
 
@@ -134,7 +136,8 @@ def _each_draw(outbreak: Outbreak, initial: Any, times: Any, options: dict[str, 
             )
         # The length of the memory sets the number of steps, so it cannot be mapped over.
         outbreak = with_values(outbreak, {"_past": past._replace(age=float(past.age[0]))})
-    each = eqx.filter_vmap(lambda one: simulate(one, initial, times, **options))(outbreak)
+    with on_suited_device((outbreak, times), sum(each.size for each in outbreak.state.values())):
+        each = eqx.filter_vmap(lambda one: simulate(one, initial, times, **options))(outbreak)
     require_solved(each.ok.all(), "The solve of some draws failed. Simulate them one by one to learn why.")
     return recast(Paths, vars(each) | {"times": each.times[0]})
 

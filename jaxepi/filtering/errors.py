@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ..backend.placement import job
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -15,6 +17,7 @@ ESTIMATES = ("updated", "one_step", "persistence")
 MEASURES = ("rmse", "nrmse", "mse", "mape")
 
 
+@job
 def error_measures(estimate: ArrayLike, observed: ArrayLike) -> dict[str, Float[Array, "..."]]:
     """`rmse`, `nrmse`, `mse` and `mape` along the last axis. Works under `jit` and `vmap`.
 

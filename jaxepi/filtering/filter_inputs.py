@@ -1,6 +1,5 @@
 """What `kalman_filter` is given, checked and laid out as a state-space model."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import as_floats, is_traced, require_count
-from ..core.errors import InputError, JaxepiWarning, require_names
+from ..core.errors import InputError, require_names, warn
 from ..core.model import Model
 from ..core.outbreak import Outbreak, past_of
 from ..core.parameters import declared
@@ -123,7 +122,7 @@ def checked_inputs(
             message = (
                 "The fractional filter reads the rates only at its times, and a schedule jumps between two."
             )
-            warnings.warn(f"{message} Add times whose observations are NaN.", JaxepiWarning, stacklevel=3)
+            warn(f"{message} Add times whose observations are NaN.")
         if method == "rk4" or substeps != 1 or flows.any():
             raise InputError(
                 "The fractional filter observes compartments, and takes one L1 step between times. Leave out "

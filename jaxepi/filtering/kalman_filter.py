@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, Unpack
 
@@ -11,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..backend.compiling import compiled, single_kernel
-from ..backend.devices import devices_for, on_cpu, on_device, platform_of, workers
+from ..backend.devices import on_cpu, on_devices, platform_of, workers
+from ..backend.placement import job, on_suited_device
 from ..backend.tracing import under_transformation
 from ..core import arrays
-from ..core.errors import JaxepiWarning, SolveError
+from ..core.errors import SolveError, warn
 from ..core.model import Model
 from ..core.outbreak import Outbreak
 from ..core.results.checkpoints import digest, model_digest
 from ..core.running import Running, refuse_running, runner_for
-from ..dynamics.placement import on_suited_device
 from .filter_inputs import FilterInputs, Variances, checked_inputs
 from .filtered import Filtered, inputs_of
 from .kalman import Pass, backward
@@ -32,6 +31,7 @@ _GPU_LANES = 32_768
 _GPU_NUMBERS = 2**27
 
 
+@job
 def kalman_filter(
     model: Model | Outbreak,
     initial: Any = None,
@@ -88,6 +88,7 @@ def kalman_filter(
     return solve(inputs, ("observed",) * (inputs.observed.ndim - 2), running)
 
 
+@job
 def kalman_smoother(filtered: Filtered, **running: Unpack[Running]) -> Filtered:
     """The estimates given the whole series, later observations too. Works under `jit`, `vmap` and `grad`.
 
@@ -136,9 +137,8 @@ def solve(
             # The lanes stay last, as the filter wrote them, until the one copy that joins the blocks.
             return [np.moveaxis(np.asarray(each), -1, 0) for each in _estimates(shared, own, smooth, -1)]
 
-        runner = runner_for(running, identity)
-        runner = dataclasses.replace(runner, devices=devices_for(running.get("device"), count * size**2))
-        with on_device(runner.devices[0]):
+        runner = runner_for(running, identity, count * size**2)
+        with on_devices(runner.devices):
             shared = arrays.on_device(shared)  # Once, and not with every block.
         found = runner.in_blocks(block, whole, _lanes(runner.devices, count, len(inputs.times) * size**2))
         found = found if batched else [each[0] for each in found]
@@ -153,7 +153,7 @@ def solve(
         )
     if failed.any():
         message = f"The filter broke down on {failed.sum()} of {failed.size} series. Their results are NaN."
-        warnings.warn(message, JaxepiWarning, stacklevel=3)
+        warn(message)
     return Filtered(*found, _inputs=inputs)  # pyright: ignore[reportArgumentType]
 
 

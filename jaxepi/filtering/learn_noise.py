@@ -9,6 +9,7 @@ import optax
 from jaxtyping import Array, Bool
 
 from ..backend.compiling import compiled
+from ..backend.placement import job
 from ..core.arrays import is_traced, require_count
 from ..core.results.result import Result
 from .filter_inputs import FilterInputs
@@ -62,6 +63,7 @@ class LearnedNoise(Result, eqx.Module):
         return f"LearnedNoise(converged={bool(self.converged)})\n{self.to_frame().to_string(index=False)}"
 
 
+@job
 def learn_noise(
     filtered: Filtered,
     *,

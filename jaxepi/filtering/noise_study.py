@@ -8,6 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
+from ..backend.placement import job
 from ..core.arrays import require_positive
 from ..core.errors import InputError
 from ..core.model import Model
@@ -18,6 +19,7 @@ from .filter_inputs import Variances, checked_inputs
 from .kalman_filter import solve
 
 
+@job
 def noise_study(
     model: Model | Outbreak,
     initial: Any = None,

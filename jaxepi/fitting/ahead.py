@@ -1,12 +1,10 @@
 """Compiling a fit's programs on one core while the next is traced on the other."""
 
 import contextlib
-import contextvars
 import dataclasses
 import itertools
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -19,20 +17,17 @@ from .search.solve import Engine, compiled_fit, searched
 from .study import Study
 from .uncertainty.linearisation import compiled_linearisation, linearise, over_fitted
 
-# The command always makes the table, and sets this to whatever else it wants ready by then.
-MEANWHILE = contextvars.ContextVar[Callable[[], object] | None]("meanwhile", default=None)
-
 
 @contextlib.contextmanager
 def compiled_meanwhile(study: Study, engine: Engine) -> Iterator[None]:
-    """Within this, threads rehearse the search and the table on one window, and drop the results.
+    """Within this, threads run the search and the table on one window to compile them, and drop the results.
 
     Python traces one program at a time, while XLA compiles others. So the slowest to compile is traced first.
+    That saves over a fifth of a first call only if the search runs on a CPU's vector lanes, where it compiles slowly.
     """
-    other_work, which = MEANWHILE.get(), np.arange(1)
-    # A library call may make no table. So that is compiled only behind a search on lanes, which takes longer.
-    behind_the_search = engine.lanes > 1 and on_cpu() and not engine.generated
-    if cores() < 2 or not (other_work or (behind_the_search and _is_new(study, engine, which))):
+    which = np.arange(1)
+    pays = cores() > 1 and engine.lanes > 1 and on_cpu() and not engine.generated
+    if not (pays and _is_new(study, engine, which)):
         yield
         return
 
@@ -47,16 +42,11 @@ def compiled_meanwhile(study: Study, engine: Engine) -> Iterator[None]:
         results["loss"][:], results["substeps"][:] = 0, engine.substeps
         list(over_fitted(lambda fits: linearise(study, fits), study, results, which))
 
-    with contextlib.ExitStack() as rehearsals:
-        if on_cpu() and not engine.generated:
-            rehearsals.enter_context(
-                _rehearsing(compiled_fit, with_callers_settings(search, local_devices()[0]))
-            )
+    with contextlib.ExitStack() as threads:
+        threads.enter_context(_compiling_in_thread(compiled_fit, search))
         # The table of windows that are fitted together also takes what they learned, which is not known yet.
         if not (study.request.linked or study.request.learned_curves):
-            rehearsals.enter_context(_rehearsing(compiled_linearisation(study), table))
-        if other_work:
-            rehearsals.enter_context(ThreadPoolExecutor(1)).submit(other_work)
+            threads.enter_context(_compiling_in_thread(compiled_linearisation(study), table))
         yield
 
 
@@ -71,17 +61,17 @@ def _fits_so_far(*_: object) -> Iterator[int]:
 
 
 @contextlib.contextmanager
-def _rehearsing(program: Compiled, action: Callable[[], None]) -> Iterator[None]:
+def _compiling_in_thread(program: Compiled, action: Callable[[], None]) -> Iterator[None]:
     """Do `action` in a thread. This is entered once that has traced `program`, and left once it is done."""
-    traced = threading.Event()
+    traced, action = threading.Event(), with_callers_settings(action, local_devices()[0])
 
-    def rehearse() -> None:
-        # Whatever fails here fails again in earnest, and is reported then.
+    def run() -> None:
+        # An error here is raised again by the real search or table, which reports it.
         with contextlib.suppress(Exception), np.errstate(all="ignore"), program.once_traced(traced.set):
             action()
         traced.set()
 
-    (thread := threading.Thread(target=rehearse)).start()
+    (thread := threading.Thread(target=run)).start()
     try:
         traced.wait()
         yield

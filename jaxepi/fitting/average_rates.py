@@ -5,11 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from ..backend.placement import job
 from ..core.errors import InputError
 from ..data.panel import to_panel
 from ..data.windows import Windows, resolve_windows
 
 
+@job
 def average_rates(
     cases: pd.DataFrame, *, active: str, rates: Mapping[str, str], windows: Windows = None
 ) -> pd.DataFrame:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
@@ -14,10 +13,11 @@ import pandas as pd
 
 from ..analysis.carriers import unlisted_carriers
 from ..backend.batching import Runner
-from ..backend.devices import devices_for, on_device, platform_of
+from ..backend.devices import on_devices, platform_of
+from ..backend.placement import devices_for, job
 from ..core.arrays import as_floats, require_count, require_positive
 from ..core.equations import shapes
-from ..core.errors import InputError, JaxepiWarning, require_names
+from ..core.errors import InputError, require_names, warn
 from ..core.model import Model
 from ..core.outbreak import Outbreak
 from ..core.parameters import schedules_of
@@ -53,6 +53,7 @@ from .uncertainty.linked import what_others_add
 MOST_STARTS = 4096
 
 
+@job
 def fit(
     model: Model | Outbreak,
     cases: pd.DataFrame,
@@ -137,8 +138,8 @@ def fit(
         tolerance: A search has converged when its steps change the loss by less than this share.
         step: The solver's first step in days. It is halved for the windows that need it.
         seed: Chooses the starting points after the first.
-        device: Such as `"cpu"`, `"gpu"` or `"gpu:1"`. By default, all local devices of JAX's default kind,
-            or the CPU if the batch is too small for a GPU.
+        device: Such as `"cpu"`, `"gpu"` or `"gpu:1"`. It also gets the table and any refits. By default a
+            wide batch goes to all the GPUs, and a small one stays on the CPU.
         precision: `"float32"` or `"float64"`. By default JAX's setting, which importing jaxepi makes float64.
         distributed: Share the windows between the processes of `jax.distributed`. Each must make this same
             call, and each gets the whole result.
@@ -146,8 +147,8 @@ def fit(
         resume: Go on from the blocks in `checkpoint`. This is refused if the data or settings have changed.
         overwrite: Discard the blocks in `checkpoint`. Without this or `resume`, blocks there are an error.
         progress: Called with the number of windows done and the total.
-        engine: `"kernel"` runs each search as one thread of a generated kernel, and needs the extra `kernel`. It is
-            the default on a GPU, and `"jax"` on a CPU.
+        engine: `"kernel"` runs each search as one thread of a generated kernel, and needs the extra `kernel`. The
+            default is `"jax"`.
     """
     require_names("process", [process], ("ode", "markov"))
     chain, whole_counts = process == "markov", []
@@ -214,11 +215,9 @@ def fit(
         "substeps": substeps,
     }
     at_a_time = AT_A_TIME if sparingly else starts
-    devices = (
-        checked_running(running)
-        if chain
-        else devices_for(device, len(study) * at_a_time * study.objective.size)
-    )
+    filters = chain_filters(study, whole_counts, particles, method, step) if chain else None
+    width = filters.width if filters else len(study) * at_a_time * study.objective.size
+    devices = devices_for(width)
     solver = Engine.sized(
         study.objective, platform_of(devices[0]), engine, len(study), at_a_time, optimizer=optimizer, **limits
     )
@@ -232,19 +231,14 @@ def fit(
         "optimizer": "default" if optimizer is MARQUARDT else "custom",
     }
 
-    if chain:
-        filters = chain_filters(study, whole_counts, particles, method, step)
+    if filters:
         record = {"settings": settings, "notes": [*panel.notes, *cautions_about(study)]}
         return fit_chain(
             filters, particles is None, solver, running, record | study.knowledge.to_record(request)
         )
-    runner, notes = runner_for(running, lambda: identity(study, optimizer, settings)), cautions_about(study)
-    runner = dataclasses.replace(runner, devices=devices)
-    with (
-        jax.enable_x64(precision == "float64"),
-        on_device(devices[0]),
-        compiled_meanwhile(study, solver),
-    ):
+    runner = runner_for(running, lambda: identity(study, optimizer, settings), width)
+    notes = cautions_about(study)
+    with jax.enable_x64(precision == "float64"), on_devices(devices), compiled_meanwhile(study, solver):
         search = solve_sparingly if sparingly else solve
         results = runner.gathered(
             lambda which: fit_block(study, solver, which, starts, seed, guess, search),
@@ -314,5 +308,5 @@ def cautions_about(study: Study) -> list[str]:
         if objective.signals[index].kind == "new":
             notes += note_if_since_last(study.panel, series, index)
     for note in notes:
-        warnings.warn(note, JaxepiWarning, stacklevel=3)
+        warn(note)
     return notes

@@ -44,6 +44,10 @@ class Fits(Examined, Result):
             raise self._source.error("Fits")
         return self._source
 
+    @property
+    def _named_device(self) -> str | None:
+        return self._source.device if isinstance(self._source, Study) else None
+
     @functools.cached_property
     def _table(self) -> pd.DataFrame:
         return fits_frame(self._study, self._results, self._structure)
@@ -130,7 +134,7 @@ class Fits(Examined, Result):
             chains: How many each window gets.
             warmup: The iterations before those, which tune the step and the coordinates.
             seed: Chooses the draws.
-            device: As in `fit`.
+            device: As in `fit`. By default it is the one that the fit was given, if any.
             progress: Called with the number of posteriors done and the total. By default a terminal shows a bar.
         """
         from .posterior.sample import sample  # BlackJAX is slow to import, and most fits are not sampled.

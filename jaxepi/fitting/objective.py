@@ -133,6 +133,7 @@ class Objective(eqx.Module):
         beliefs: The priors.
         for_sampling: Whether the loss is to be minus the log-density of the search's coordinates themselves.
         disjoint: Whether it is known that no two counts of a series cover the same day; see `suited_to`.
+        wide_lanes: As in `rollout`.
     """
 
     model: Model
@@ -155,6 +156,7 @@ class Objective(eqx.Module):
     beliefs: tuple[Belief, ...] = ()
     for_sampling: bool = eqx.field(static=True, default=False)
     disjoint: bool = eqx.field(static=True, default=False)
+    wide_lanes: bool = eqx.field(static=True, default=False)
 
     @property
     def size(self) -> int:
@@ -262,6 +264,7 @@ class Objective(eqx.Module):
             spacing=window.spacing,
             order=setting.order,
             directions=self.size,
+            wide_lanes=self.wide_lanes,
         )
 
     def predict(self, z: Float[Array, " unknowns"], window: Window, substeps: Any) -> tuple[Array, ...]:

@@ -49,7 +49,7 @@ class Study:
             both are `period`, so that the model runs through all that the first count covers.
         knowledge: What the priors make of the fit.
         longest: The time from the first date to the last that evenly spaced knots must cover.
-        device: The device that the user named for the fit. Its table is made there too.
+        device: The device that the user named for the fit. Its table and any refits are made there too.
     """
 
     request: Request

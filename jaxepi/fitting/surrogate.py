@@ -12,6 +12,7 @@ import pandas as pd
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
+from ..backend.placement import job
 from ..core.arrays import require_count
 from ..core.errors import InputError, require_names
 from ..core.results.result import Result
@@ -109,6 +110,7 @@ class Surrogate(Result):
         return f"{heading}\n{self.errors().to_string(index=False)}"
 
 
+@job
 def train_surrogate(
     window: WindowFit,
     names: Sequence[str] | None = None,

@@ -111,6 +111,10 @@ class WindowFit(Examined, Result):
         return outbreak_of(model, x, study.panel.day(zero - lead), order)
 
     @property
+    def _named_device(self) -> str | None:
+        return self._fits._named_device
+
+    @property
     def _selection(self) -> Selection:
         return self._fits._selection._replace(which=np.array([self._index]))
 

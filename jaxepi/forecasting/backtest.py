@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..backend.batching import Progress
+from ..backend.placement import job
 from ..core.errors import InputError, JaxepiWarning
 from ..core.model import Model
 from ..core.outbreak import Outbreak
@@ -31,6 +32,7 @@ from .scores import LEVELS, baseline, covered, weekday_baseline, weighted_interv
 WARM_UP = 28  # days of reports before the first origin
 
 
+@job
 def backtest(
     model: Model | Outbreak | pd.DataFrame | None,
     cases: pd.DataFrame | None = None,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..backend.batching import Progress
+from ..backend.placement import job
 from ..core.errors import InputError
 from ..core.model import Model
 from ..core.outbreak import Outbreak
@@ -26,6 +27,7 @@ from .releases import Vintages, as_last_released
 from .results import Forecast
 
 
+@job
 def forecast(
     model: Model | Outbreak | pd.DataFrame | None,
     cases: pd.DataFrame | None = None,

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import TwoSlopeNorm
 from matplotlib.patheffects import withStroke
 
+from ..backend.placement import job
 from ..core.text import cell_text, plot_text
 from . import style
 
@@ -35,6 +36,7 @@ def bars(ax: Axes, names: Any, values: Any, texts: Any, colours: Any = None) -> 
     ax.margins(x=0.15)
 
 
+@job
 def plot_sensitivity(indices: "Indices", *, ax: Axes | None = None) -> Axes:
     """The largest sensitivity indices as bars."""
     ax, frame = style.axes(ax), indices.to_frame().head(MOST_BARS)
@@ -42,6 +44,7 @@ def plot_sensitivity(indices: "Indices", *, ax: Axes | None = None) -> Axes:
     return style.label(ax, x="% change in the outcome for 1% more of the parameter")
 
 
+@job
 def plot_prcc(correlations: "Correlations", *, ax: Axes | None = None) -> Axes:
     """Partial rank correlations as bars. Those with a p-value of 0.01 or more are grey."""
     ax, frame = style.axes(ax), correlations.to_frame().head(MOST_BARS)
@@ -52,6 +55,7 @@ def plot_prcc(correlations: "Correlations", *, ax: Axes | None = None) -> Axes:
     return style.label(ax, x=f"partial rank correlation with {correlations.outcome} (grey: p ≥ 0.01)")
 
 
+@job
 def plot_parameter_map(grid: "ParameterMap", *, ax: Axes | None = None) -> Axes:
     """An outcome over two parameters, with the line on which R0 is 1."""
     ax = style.axes(ax)
@@ -86,6 +90,7 @@ def plot_parameter_map(grid: "ParameterMap", *, ax: Axes | None = None) -> Axes:
     return style.label(ax, x=across, y=up)
 
 
+@job
 def plot_eigenvalues(found: "Equilibria", *, ax: Axes | None = None) -> Axes:
     """The eigenvalues of each equilibrium. One in the shaded region makes it unstable."""
     ax = style.axes(ax)
@@ -123,6 +128,7 @@ def plot_eigenvalues(found: "Equilibria", *, ax: Axes | None = None) -> Axes:
     return style.label(ax, x="real part, a day", y="imaginary part")
 
 
+@job
 def plot_reproduction(course: "Reproduction", *, ax: Axes | None = None) -> Axes:
     """The effective reproduction number over time, against the threshold of 1."""
     ax = style.axes(ax)
@@ -134,6 +140,7 @@ def plot_reproduction(course: "Reproduction", *, ax: Axes | None = None) -> Axes
     return style.label(ax, y="effective reproduction number")
 
 
+@job
 def plot_scenario_table(scenarios: "Scenarios", *, ax: Axes | None = None) -> Axes:
     """Total infections in each scenario, the fewest first, with its R0."""
     ax = style.axes(ax)

@@ -10,6 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
+from ..backend.placement import job
 from ..control import Comparison, Plan, Trial
 from ..control.findings import INTERVAL, totals
 from ..control.limits import terms
@@ -21,6 +22,7 @@ from ..core.time.calendar import as_dates
 from . import style
 
 
+@job
 def plot_controls(plan: Plan, names: Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
     """The schedule of some controls, by default all. A control by group has a line for each group."""
     ax = style.axes(ax)
@@ -48,6 +50,7 @@ def plot_controls(plan: Plan, names: Sequence[str] | None = None, *, ax: Axes | 
     return style.label(ax, y=names[0] if len(names) == 1 else "control")
 
 
+@job
 def plot_plan(plan: Plan, names: Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
     """Compartments, flows or sums such as `"I+Q"`, with the plan and, dashed, without it, and their caps.
 
@@ -77,6 +80,7 @@ def plot_plan(plan: Plan, names: Sequence[str] | None = None, *, ax: Axes | None
     return ax
 
 
+@job
 def plot_scenarios(comparison: Comparison, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A compartment, flow or sum under each plan of a comparison. The default is all the infected."""
     ax = style.axes(ax)
@@ -97,6 +101,7 @@ def plot_scenarios(comparison: Comparison, name: str | None = None, *, ax: Axes 
     return ax
 
 
+@job
 def plot_schedules(comparison: Comparison, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """One control under each plan that converged, as a row of colours. A control by group shows its mean."""
     plans = {key: plan for key, plan in comparison.items() if plan.converged and plan.controls}
@@ -125,6 +130,7 @@ def plot_schedules(comparison: Comparison, name: str | None = None, *, ax: Axes 
     return ax
 
 
+@job
 def plot_frontier(comparison: Comparison, outcome: str = "infections", *, ax: Axes | None = None) -> Axes:
     """An outcome, which is any column of the table, against the unweighted part of the cost that buys it.
 
@@ -148,6 +154,7 @@ def plot_frontier(comparison: Comparison, outcome: str = "infections", *, ax: Ax
     return style.label(ax, x=f"{comparison.part}, before weighting")
 
 
+@job
 def plot_trial(trial: Trial, *, ax: Axes | None = None) -> Axes:
     """How much of the tightest cap each policy takes: the median, and a band that holds 95% of the outbreaks."""
     ax = style.axes(ax)

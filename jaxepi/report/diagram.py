@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
 from ..analysis.flow_graph import infectious_sources, model_and_population, populations, probe_state
+from ..backend.placement import job
 from ..core.equations import initial_state, structure
 from ..core.model import Model, require_model
 from ..core.outbreak import Outbreak
@@ -119,6 +120,7 @@ def diagram_size(model: Model, initial: Mapping[str, Any] | None = None) -> tupl
     return width + 0.1, height + 0.1
 
 
+@job
 def plot_flows(
     model: Model | Outbreak, initial: Mapping[str, Any] | None = None, *, ax: Axes | None = None
 ) -> Axes:

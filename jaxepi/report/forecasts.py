@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..backend.placement import job
 from ..core.errors import require_names
 from ..forecasting.results import EVERYWHERE, Backtest, Forecast
 from ..forecasting.scores import LEVELS, covered, level_index
 from . import style
 
 
+@job
 def plot_forecast(
     forecast: Forecast, *, region: str | None = None, target: str | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -35,6 +37,7 @@ def plot_forecast(
     return _finish(ax, forecast, rows)
 
 
+@job
 def plot_backtest(
     backtest: Backtest,
     *,
@@ -65,6 +68,7 @@ def plot_backtest(
     return _finish(ax, backtest, rows, f"{rows['horizon'].iloc[0]} days ahead")
 
 
+@job
 def plot_coverage(backtest: Backtest, *, ax: Axes | None = None) -> Axes:
     """How often each central interval held the outcome, against how often it should, for each horizon.
 

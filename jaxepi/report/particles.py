@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from ..backend.placement import job
 from ..core.errors import InputError, require_names
 from ..fitting.particles.particles import THIN, Particles
 from . import style
@@ -14,6 +15,7 @@ _WITHOUT_BANDS = {
 }
 
 
+@job
 def plot_particles(
     filtered: Particles,
     name: str | None = None,

@@ -3,12 +3,14 @@
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..backend.placement import job
 from ..core.aliases import QUANTITIES
 from ..core.errors import require_names
 from ..filtering import Tracking
 from . import style
 
 
+@job
 def plot_tracking(
     tracking: Tracking,
     name: str = "reproduction_number",

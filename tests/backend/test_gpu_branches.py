@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from jaxepi.dynamics.placement import on_suited_device
 
 import jaxepi as je
 from jaxepi.backend.devices import AS_GPU, on_cpu
 from jaxepi.backend.tracing import all_equations
 from jaxepi.dynamics import solve_caputo
-from jaxepi.dynamics.placement import on_suited_device
 
 MODEL, START = je.models.SIQR(), {"S": 4.0, "I": 3.0}
 GPU = types.SimpleNamespace(platform="gpu")

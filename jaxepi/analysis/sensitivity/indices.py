@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ...backend.compiling import compiled_plainly
+from ...backend.placement import job
 from ...core.arrays import is_traced
 from ...core.errors import SolveError
 from ...core.model import Model
@@ -61,6 +62,7 @@ class Indices(Result, State):
         return f"Indices({', '.join(f'{name}={show(value)}' for name, value in self.items())})"
 
 
+@job
 def sensitivity_indices(
     model: Model | Outbreak, outcome: Outcome | None = None, *, disease_free: Mapping[str, Any] | None = None
 ) -> Indices:

@@ -1,7 +1,6 @@
 """Outcomes, which are functions from a model to one number, and their values over many parameter sets."""
 
 import abc
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -16,7 +15,7 @@ from ...backend.batching import Runner
 from ...backend.compiling import compiled_plainly
 from ...core.arrays import as_floats, as_times, is_traced
 from ...core.equations import initial_state
-from ...core.errors import InputError, JaxepiWarning, SolveError, require_names
+from ...core.errors import InputError, SolveError, require_names, warn
 from ...core.model import Model, require_model
 from ...core.outbreak import Outbreak, require_ode
 from ...core.parameters import checked_value, declared, schedules_of, with_values
@@ -216,4 +215,4 @@ def warn_of_failures(values: np.ndarray, outcome: Outcome, consequence: str) -> 
     if failed:
         cause = "is undefined, or needs disease_free," if isinstance(outcome, R0) else "could not be computed"
         message = f"{outcome_label(outcome)} {cause} at {failed:,} of {values.size:,} points. {consequence}"
-        warnings.warn(message, JaxepiWarning, stacklevel=3)
+        warn(message)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...backend.placement import job
 from ...core.arrays import as_floats
 from ...core.errors import InputError
 from ...core.model import Model, require_model
@@ -77,6 +78,7 @@ def _points(axes: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return {name: grid.ravel() for name, grid in zip(axes, grids, strict=True)}
 
 
+@job
 def parameter_map(
     model: Model | Outbreak,
     axes: Mapping[str, Any],
@@ -112,6 +114,7 @@ def parameter_map(
     return ParameterMap(outcome_label(chosen), State(values, "parameter"), grids[-1], grids[0])
 
 
+@job
 def critical_value(
     model: Model | Outbreak,
     parameter: str,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...backend.placement import job
 from ...core.arrays import require_count
 from ...core.errors import InputError, SolveError
 from ...core.model import Model
@@ -63,6 +64,7 @@ class Correlations(Result):
         return f"Correlations(with {self.outcome} over {len(self.values)} samples: {listed})"
 
 
+@job
 def prcc(
     model: Model | Outbreak,
     ranges: Mapping[str, Any],

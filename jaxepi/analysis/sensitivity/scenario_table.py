@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from ...backend.placement import job
 from ...core.errors import InputError
 from ...core.model import Model
 from ...core.outbreak import Outbreak
@@ -75,6 +76,7 @@ class Scenarios(Result):
         return self.to_frame().to_string(index=False)
 
 
+@job
 def scenario_table(
     model: Model | Outbreak, initial: Any = None, times: Any = None, choices: Any = None
 ) -> Scenarios:

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ...backend.linear_algebra import outside_range, solve
+from ...backend.placement import job
 from ...backend.rewriting import specialised
 from ...core.equations import balance, flows_at, rates
 from ...core.model import Model
@@ -41,6 +42,7 @@ class Settling(NamedTuple):
     slack: State
 
 
+@job
 def disease_free_state(
     model: Model | Outbreak, guess: Any = None, t: Float[ArrayLike, ""] = 0.0
 ) -> tuple[State, Bool[Array, ""]]:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ...backend.placement import job
 from ...core.arrays import as_order, is_traced
 from ...core.equations import labels_of
 from ...core.errors import InputError
@@ -114,6 +115,7 @@ def state_text(x: Mapping[str, Any]) -> str:
     return ", ".join(f"{name}={np.sum(np.asarray(value)):.6g}" for name, value in x.items())
 
 
+@job
 def equilibria(
     model: Model | Outbreak, disease_free: Mapping[str, Any] | None = None, *, order: float = 1.0
 ) -> Equilibria:

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ...backend.compiling import compiled_plainly
+from ...backend.placement import job
 from ...core.arrays import as_floats, require_count
 from ...core.equations import balance, flows_at, initial_state, structure
 from ...core.errors import InputError, SolveError, require_names
@@ -84,6 +85,7 @@ class _Volterra(eqx.Module):
         return jnp.asarray(sum(term(name) for name in self.weights))
 
 
+@job
 def check_lyapunov(
     model: Model | Outbreak,
     equilibrium: Equilibrium,

@@ -5,6 +5,7 @@ import importlib.util
 from collections.abc import Mapping
 from typing import Any
 
+from ...backend.placement import job
 from ...core.equations import initial_state
 from ...core.errors import InputError
 from ...core.model import Model, require_model
@@ -42,6 +43,7 @@ def _require_sympy() -> None:
         raise InputError('Formulae need SymPy. Install it with: pip install "jaxepi[symbolic]"')
 
 
+@job
 def r0_formula(model: Model | Outbreak, disease_free: Mapping[str, Any] | None = None) -> Formula:
     """R0 in terms of the parameters. The formula is checked against `r0` at the model's values.
 
@@ -57,6 +59,7 @@ def r0_formula(model: Model | Outbreak, disease_free: Mapping[str, Any] | None =
     return Formula(*Algebra(model, starting_guess(model, disease_free)[0]).r0())
 
 
+@job
 def equations_latex(model: Model | Outbreak, initial: Mapping[str, Any] | None = None) -> str:
     """The differential equations, as a LaTeX `aligned` environment with one term for each flow.
 

@@ -7,6 +7,7 @@ import contextlib
 import importlib.util
 import itertools
 import math
+import re
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -22,6 +23,7 @@ from .translate import Translator, flat, kind_of, shaped
 
 # Few threads to a block, so that a small batch still spreads over the GPU's multiprocessors.
 _BLOCK = 64
+OLDEST_WARP = (1, 20)
 _COMPILING = threading.RLock()
 
 
@@ -30,10 +32,25 @@ def has_warp() -> bool:
 
 
 @contextlib.contextmanager
-def _warp() -> Iterator[Any]:
+def _failure_of_warp(action: str) -> Iterator[None]:
+    """Raise any error as `Unsupported`, on which a fit goes on with JAX. Warp raises plain exceptions of every kind."""
+    try:
+        yield
+    except Unsupported:
+        raise
+    except Exception as error:
+        cause = str(error).partition("\n")[0] or type(error).__name__
+        raise Unsupported(f"Warp could not {action} ({cause})") from error
+
+
+@contextlib.contextmanager
+def _warp(action: str) -> Iterator[Any]:
     """Warp, for one thread at a time, and without its greeting and its line for each kernel."""
-    with _COMPILING:
+    with _COMPILING, _failure_of_warp(action):
         warp: Any = importlib.import_module("warp")
+        if tuple(map(int, re.findall(r"\d+", warp.__version__)[:2])) < OLDEST_WARP:
+            needed = ".".join(map(str, OLDEST_WARP))
+            raise Unsupported(f"it needs warp-lang {needed} or later, and {warp.__version__} is installed")
         level, warp.config.log_level = warp.config.log_level, max(warp.config.log_level, warp.LOG_WARNING)
         try:
             warp.init()
@@ -49,7 +66,7 @@ class Kernel:
     arrays. Every number travels as a float of JAX's present precision.
 
     Raises:
-        Unsupported: If the function needs something that has no translation.
+        Unsupported: If the function needs something that has no translation, or if Warp fails in any way.
     """
 
     def __init__(self, function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, problem: PyTree) -> None:
@@ -86,7 +103,7 @@ class Kernel:
                 body,
             ]
         )
-        with _warp() as warp:
+        with _warp("build it") as warp:
             self._kernel = _as_warp_kernel(warp, self.source, self._real)
         self._loaded: dict[Any, Any] = {}
 
@@ -98,18 +115,13 @@ class Kernel:
     def load(self, device: Any) -> Any:
         """Compile it for a JAX device, and give Warp's name for that."""
         if device not in self._loaded:
-            with _warp() as warp:
+            with _warp("compile it") as warp:
                 if device.platform != "cpu" and not (device.platform == "gpu" and warp.is_cuda_available()):
-                    raise Unsupported(f"Warp cannot use a {device.device_kind}")
-                try:
-                    own = warp.get_device(
-                        "cpu" if device.platform == "cpu" else f"cuda:{device.local_hardware_id}"
-                    )
-                    warp.load_module(self._kernel.module, device=own, block_dim=_BLOCK if own.is_cuda else 1)
-                except Exception as error:  # Warp raises plain exceptions.
-                    raise Unsupported(
-                        f"Warp could not compile it ({str(error).partition(chr(10))[0]})"
-                    ) from error
+                    raise Unsupported(f"Warp cannot use this GPU ({device.device_kind})")
+                own = warp.get_device(
+                    "cpu" if device.platform == "cpu" else f"cuda:{device.local_hardware_id}"
+                )
+                warp.load_module(self._kernel.module, device=own, block_dim=_BLOCK if own.is_cuda else 1)
                 self._loaded[device] = own
         return self._loaded[device]
 
@@ -124,13 +136,15 @@ class Kernel:
         own = np.zeros((tiles * TILE, self._widths["own"]), self._real)
         own[:count] = np.hstack([np.reshape(leaf, (count, -1)) for leaf in leaves])
         given = (common.astype(self._real), own.reshape(tiles, TILE, -1).swapaxes(1, 2).ravel())
-        arrays = [warp.array(each, device=where) for each in given]
-        arrays += [
-            warp.empty(tiles * TILE * self._widths[name], dtype=arrays[0].dtype, device=where)
-            for name in ("out", "work")
-        ]
-        warp.launch(self._kernel, dim=count, inputs=arrays, device=where, block_dim=_BLOCK)
-        found = arrays[2].numpy().reshape(tiles, -1, TILE).swapaxes(1, 2).reshape(tiles * TILE, -1)[:count]
+        with _failure_of_warp("run it"):
+            arrays = [warp.array(each, device=where) for each in given]
+            arrays += [
+                warp.empty(tiles * TILE * self._widths[name], dtype=arrays[0].dtype, device=where)
+                for name in ("out", "work")
+            ]
+            warp.launch(self._kernel, dim=count, inputs=arrays, device=where, block_dim=_BLOCK)
+            found = arrays[2].numpy()
+        found = found.reshape(tiles, -1, TILE).swapaxes(1, 2).reshape(tiles * TILE, -1)[:count]
         likes, tree = jax.tree.flatten(self._results)
         parts = np.split(found, list(itertools.accumulate(like.size for like in likes[:-1])), axis=1)
         return tree.unflatten(
@@ -140,7 +154,7 @@ class Kernel:
 
     def to_ptx(self, folder: Path, architecture: int = 80) -> Path:
         """Compile it for a GPU, which need not be present. 80 is the A100."""
-        with _warp() as warp:
+        with _warp("compile it") as warp:
             warp.compile_aot_module(self._kernel.module, arch=architecture, module_dir=folder, use_ptx=True)
         return next(folder.glob("*.ptx"))
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ...core.errors import InputError, require_names
+from ..options.hardware import DeviceChoice
 from ..options.modelling import Modelling, assignments, interval, number
 from ..options.starting import Starting
 from ..output import Destination, Folder, print_table
@@ -29,6 +30,7 @@ def command(
     modelling: Modelling,
     starting: Starting,
     destination: Destination,
+    device: DeviceChoice,
     outcome: Annotated[
         Measure, typer.Option(help="What the indices, PRCC and map measure: R0, total or peak infections.")
     ] = Measure.r0,
@@ -70,6 +72,7 @@ def command(
     from ...report.style import panels
     from ...report.summaries.summary import Summary
 
+    device.place_command()
     as_order(order)
     model, start = None if starting.fit else modelling.build(), None
     if (

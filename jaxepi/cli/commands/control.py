@@ -10,6 +10,7 @@ import typer
 from ...core.errors import InputError, JaxepiWarning, SolveError
 from ...core.text import cell_text
 from ..options.groups import flags
+from ..options.hardware import DeviceChoice
 from ..options.modelling import Modelling, assignments, interval, number, numbers
 from ..options.policy import Feedback, Policy
 from ..options.starting import Starting
@@ -39,6 +40,7 @@ def command(
     policy: Policy,
     feedback: Feedback,
     destination: Destination,
+    device: DeviceChoice,
     problem: Annotated[
         str | None,
         typer.Argument(
@@ -130,6 +132,7 @@ def command(
         raise InputError(
             "--scenarios, --frontier and --closed-loop are for one outbreak. Choose it with --row, not --each."
         )
+    device.place_command()
     source = source_of(problem, starting, modelling, each and each.value)
     horizon = source.horizon if horizon is None else require_positive(horizon, "--horizon")
     controls = _controls(control, source)

@@ -1,5 +1,6 @@
 """`jaxepi demo`."""
 
+from ..options.hardware import DeviceChoice
 from ..output import Destination, progress_bar
 
 FILES = (
@@ -8,11 +9,12 @@ FILES = (
 )
 
 
-def command(destination: Destination) -> None:
+def command(destination: Destination, device: DeviceChoice) -> None:
     """Go from a synthetic city's cases to R, a forecast and a plan, and check the fits against known rates.
 
     It needs no file and no network.
     """
+    device.place_command()
     folder = destination.open("demo", FILES)
     with progress_bar("Compiling and running") as progress:
         from ...report.demo import demonstration

@@ -1,62 +1,93 @@
 """`jaxepi doctor`."""
 
-import importlib.metadata
-import platform
-import shutil
-from typing import Annotated
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ...backend.installation import describe_installation, gpu_plugins
 from ...core.errors import SolveError
+from ..output import Destination
 
-PACKAGES = ("jaxepi", "jax", "jaxlib", "equinox", "diffrax", "optax", "numpy", "pandas", "warp-lang")
+if TYPE_CHECKING:
+    from ...report.doctor import CheckResult
+
+TABLE = "doctor.csv"
+_LINE = "{:<8}{:<16}{:<18}{:<15}{:>11}{:>11}{:>10}"
 
 
 def command(
-    windows: Annotated[int, typer.Option(help="How many synthetic windows each engine fits.")] = 4096,
+    destination: Destination,
+    windows: Annotated[int, typer.Option(help="How many synthetic windows to fit and to filter.")] = 4096,
+    device: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="Check only this device beside the CPU: gpu or gpu:N. By default, each."
+        ),
+    ] = None,
 ) -> None:
-    """Print versions and devices, and check and time each engine on each of them.
+    """Print versions, the GPU plugin and the driver, and check and time each kind of computation on each device.
+
+    Send doctor.csv with a report of a fault or of a GPU's speed. It holds nothing of your data.
 
     A GPU needs many windows to show its speed. Example: jaxepi doctor --windows 50000
     """
-    print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}")
-    print(", ".join(f"{name} {_version(name)}" for name in PACKAGES))
-    from ...backend.devices import cpu_devices, describe, local_devices
-    from ...fitting.search.engine_trials import CLOSE, DAYS, engine_trials
+    about = describe_installation()
+    print(f"Python {about['python']}", about["packages"], sep="\n")
+    print(f"GPU plugin: {about['plugin']}", f"NVIDIA driver: {about['driver']}", sep="\n", flush=True)
+    if sum("cuda" in each for each in gpu_plugins()) > 1:
+        print("JAX cannot use two CUDA plugins. Uninstall one, with its jax-cuda12-pjrt or jax-cuda13-pjrt.")
+    import pandas as pd
 
-    print("Devices:", ", ".join(dict.fromkeys(map(describe, (cpu_devices(), local_devices())))))
-    if local_devices()[0].platform == "cpu" and shutil.which("nvidia-smi"):
+    from ...report.doctor import device_checks, run_checks
+
+    devices = _devices_to_check(device)
+    print(
+        "Devices:", ", ".join(kind if name == "cpu" else f"{name} ({kind})" for name, kind in devices.items())
+    )
+    if device is None and list(devices) == ["cpu"] and about["driver"] != "none":
         print(
-            'This machine has an NVIDIA driver, but JAX sees no GPU. Install with: pip install "jaxepi[cuda]"'
+            'This machine has an NVIDIA driver, but JAX sees no GPU. Install the extra "cuda13" for a driver of '
+            'the 580 series or later, and otherwise "cuda12".'
         )
-
-    rows, line = [], "{:<8}{:<8}{:<15}{:>12}{:>18}{:>10}"
-    for row in engine_trials(windows):
-        if not rows:
-            print(f"\nThe default fit of SIR to {windows:,} windows of {DAYS} days:")
-            print(line.format("device", "engine", "status", "first call", "warm, a window", "agreeing"))
-        figures = ("", "", "")
-        if "warm" in row:
-            figures = (
-                f"{row['first_call']:.1f} s",
-                f"{1e3 * row['warm'] / windows:.3g} ms",
-                f"{row['agreeing']:.1%}",
-            )
-        print(line.format(row["device"], row["engine"], row["status"], *figures).rstrip(), flush=True)
+    checks, folder, rows = device_checks(windows), destination.open("doctor", [TABLE]), []
+    print("\n" + _LINE.format("device", "check", "size", "status", "first call", "warm", "agreeing"))
+    for row in run_checks(checks, list(devices)):
+        print(_format_row(row), flush=True)
         rows.append(row)
-    print(f"A window agrees if its loss is at most {CLOSE:.0%} above that in the first row.")
-    for note in dict.fromkeys(row["note"] for row in rows if "note" in row):
+    print("The last column is the share of the results that agree with those of JAX on the CPU.")
+    for note in dict.fromkeys(row.note for row in rows if row.note):
         print(note)
-    if bad := [
-        f"{row['engine']} on {row['device']}" for row in rows if row["status"] in ("failed", "differs")
-    ]:
+    table = pd.DataFrame(map(dataclasses.asdict, rows))
+    folder.table(TABLE, table.assign(hardware=[devices[row.device] for row in rows], **about))
+    folder.close()
+    if bad := [f"{row.check} on {row.device}" for row in rows if row.status in ("failed", "differs")]:
         raise SolveError(
-            f"Do not rely on {' or '.join(bad)}. Choose a device and an engine whose status is ok."
+            f"Do not rely on: {'; '.join(bad)}. Choose a device and an engine whose status is ok."
         )
 
 
-def _version(package: str) -> str:
+def _devices_to_check(device: str | None) -> dict[str, str]:
+    """The hardware of each device by its name. The CPU is always there, as the reference."""
+    from ...backend.devices import describe, device_names, local_devices
+
     try:
-        return importlib.metadata.version(package)
-    except importlib.metadata.PackageNotFoundError:
-        return "not installed"
+        every = {name: local_devices(name) for name in device_names()}
+    except RuntimeError as error:
+        raise SolveError(
+            f"JAX could not start ({str(error).splitlines()[0]}). Check that the plugin suits the driver, or set "
+            "JAX_PLATFORMS=cpu to do without the GPU."
+        ) from error
+    chosen = None if device is None else local_devices(device)
+    return {
+        name: describe(own)
+        for name, own in every.items()
+        if name == "cpu" or chosen is None or own[0] in chosen
+    }
+
+
+def _format_row(row: "CheckResult") -> str:
+    figures = (f"{row.first_call_seconds:.1f} s", f"{1e3 * row.warm_seconds:,.1f} ms", f"{row.agreeing:.1%}")
+    shown = ("", "", "") if math.isnan(row.warm_seconds) else figures
+    return _LINE.format(row.device, row.check, row.size, row.status, *shown).rstrip()

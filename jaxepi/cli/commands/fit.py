@@ -1,7 +1,5 @@
 """`jaxepi fit`."""
 
-import contextvars
-import importlib
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -58,7 +56,6 @@ def command(
     process = hardware.start()
     from ...core.results.checkpoints import saved_blocks
     from ...fitting import fit
-    from ...fitting.ahead import MEANWHILE
 
     # A resumed run may have been stopped among its last files. `fit` checks that it is the same run.
     resuming = resume and destination.out is not None and saved_blocks(destination.out / BLOCKS)
@@ -81,12 +78,8 @@ def command(
     }
     sizes = sampling.arguments()
     cases = observing.cases(reading, arguments)
-    context = contextvars.copy_context()
-    if process == 0:
-        context.run(MEANWHILE.set, _prepare_report)
     with progress_bar("Fitting") as progress:
-        fits = context.run(
-            fit,
+        fits = fit(
             model,
             cases,
             checkpoint=folder.path / BLOCKS,
@@ -101,20 +94,10 @@ def command(
             fits.save(folder.file("fits.npz"), overwrite=True)
         posterior = None
         if sampling.sample and fits.converged.any():
-            posterior = fits.sample(seed=estimating.seed, device=arguments["device"], **sizes)
+            posterior = fits.sample(seed=estimating.seed, **sizes)
         with progress_bar("Writing the report"):
             _report(fits, posterior, folder, reading.file.name)
         _summarise(fits, posterior, folder)
-
-
-def _prepare_report() -> None:
-    """What a report needs before it has any results. Matplotlib alone takes half a second to import."""
-    from ...report.page.html import template
-
-    for module in ("jaxepi.report.summaries.fits", "matplotlib.backends.backend_agg"):
-        importlib.import_module(module)
-    for name in ("report.html", "parts.html"):
-        template(name)
 
 
 def _report(fits: "Fits", posterior: "Posterior | None", folder: Folder, source: str) -> None:

@@ -6,11 +6,13 @@ from typing import Annotated
 import typer
 
 from ...core.errors import InputError, require_names
+from ..options.hardware import DeviceChoice
 from ..output import Destination, print_table, progress_bar
 
 
 def command(
     destination: Destination,
+    device: DeviceChoice,
     names: Annotated[
         list[str] | None,
         typer.Argument(
@@ -36,6 +38,7 @@ def command(
     from ...papers.sources import CREDITS, Sources
     from ...report.summaries.summary import Summary
 
+    device.place_command()
     names = list(dict.fromkeys(names or PAPERS))
     require_names("paper", names, PAPERS)
     if data is not None and not data.is_dir():

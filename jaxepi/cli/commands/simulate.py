@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ...core.errors import InputError, JaxepiWarning, SolveError, require_names
+from ..options.hardware import DeviceChoice
 from ..options.modelling import Modelling, assignments, number, numbers
 from ..options.starting import Starting
 from ..output import Destination, Folder, print_table
@@ -52,6 +53,7 @@ def command(
     modelling: Modelling,
     starting: Starting,
     destination: Destination,
+    device: DeviceChoice,
     days: Annotated[float, typer.Option(help="How many days to simulate.")] = 150,
     every: Annotated[float, typer.Option(metavar="DAYS", help="How often to report.")] = 1,
     solver: Annotated[
@@ -124,6 +126,7 @@ def command(
         {"paths": paths, "order": order, "grid": grid},
         given | {"length": length, "diffusivity": diffusivity or None, "spot": spot},
     )
+    device.place_command()
     if starting.fit or starting.dated:
         source, initial = starting.outbreak(modelling).outbreak, None
         model = source.model

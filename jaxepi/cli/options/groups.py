@@ -1,5 +1,7 @@
 """Options that several commands share, declared once as a dataclass."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import inspect
@@ -9,6 +11,13 @@ from typing import Any
 import typer
 
 from ...core.aliases import FLAGS
+
+_EXIT_STACK = contextvars.ContextVar[contextlib.ExitStack]("exit_stack")
+
+
+def until_command_ends(context: contextlib.AbstractContextManager[None]) -> None:
+    """Enter a context now, and leave it when the running command ends."""
+    _EXIT_STACK.get().enter_context(context)
 
 
 def flags(flag: str) -> list[str]:
@@ -38,7 +47,9 @@ def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
             name: group(**{field.name: given.pop(field.name) for field in dataclasses.fields(group)})
             for name, group in groups.items()
         }
-        command(**given, **built)
+        with contextlib.ExitStack() as stack:
+            _EXIT_STACK.set(stack)
+            command(**given, **built)
 
     keywords = [argument.replace(kind=inspect.Parameter.KEYWORD_ONLY) for argument in flat]
     expanded.__signature__ = inspect.Signature(keywords)  # pyright: ignore[reportAttributeAccessIssue]

@@ -1,4 +1,4 @@
-"""The options that say where a batch runs."""
+"""The options that say where a command runs."""
 
 import dataclasses
 from pathlib import Path
@@ -6,17 +6,31 @@ from typing import Annotated, Any
 
 import typer
 
-from .groups import option
+from .groups import option, until_command_ends
 
 HARDWARE = "Hardware"
 
 
 @dataclasses.dataclass(frozen=True)
-class Hardware:
+class DeviceChoice:
     device: Annotated[
         str | None,
-        option(HARDWARE, "cpu, gpu or gpu:N. By default all of JAX's, or the CPU for a small fit.", "NAME"),
+        option(
+            HARDWARE,
+            "cpu, gpu or gpu:N. By default wide work goes to the GPUs, and the rest to the CPU.",
+            "NAME",
+        ),
     ] = None
+
+    def place_command(self) -> None:
+        """Make the rest of the command one job, so that its plots and report follow the same rule."""
+        from ...backend.placement import job_on
+
+        until_command_ends(job_on(self.device))
+
+
+@dataclasses.dataclass(frozen=True)
+class Hardware(DeviceChoice):
     distributed: Annotated[
         bool,
         typer.Option("--distributed", help="Share the work in a Slurm or MPI job.", rich_help_panel=HARDWARE),
@@ -33,12 +47,12 @@ class Hardware:
         return self.distributed or (self.coordinator, self.processes, self.process_id) != (None, None, None)
 
     def start(self) -> int:
-        """Join the other processes, if there are any, and return this one's number."""
-        if not self.shared:
-            return 0
+        """Join the other processes, if there are any, choose the devices, and return this process's number."""
         from ...backend.processes import join_cluster
 
-        return join_cluster(self.coordinator, self.processes, self.process_id)
+        process = join_cluster(self.coordinator, self.processes, self.process_id) if self.shared else 0
+        self.place_command()
+        return process
 
     def arguments(self) -> dict[str, Any]:
         return {"device": self.device, "distributed": self.shared}

@@ -1,10 +1,10 @@
 """`plan_each`: a plan for every region, window or draw."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, cast
 
-from ...core.errors import InputError, JaxepiWarning, SolveError, require_names
+from ...backend.placement import job
+from ...core.errors import InputError, SolveError, require_names, warn
 from ...core.outbreak import Outbreak
 from ..posing.outbreaks import now_of
 from ..posing.pose import pose
@@ -16,6 +16,7 @@ from .sharing import shared_limit, with_shared_limit
 _BY_OUTBREAK = ("caps", "supply", "budgets", "peak")
 
 
+@job
 def plan_each(outbreaks: Any, *, shared: str | None = None, **options: Any) -> Comparison:
     """A plan of its own for each of many outbreaks, each with its own status.
 
@@ -55,7 +56,7 @@ def plan_each(outbreaks: Any, *, shared: str | None = None, **options: Any) -> C
         )
         if not tasks:
             raise SolveError(reason)
-        warnings.warn(reason, JaxepiWarning, stacklevel=2)
+        warn(reason)
     if shared is None:
         return Comparison(solved(tasks, searching, running), by=by)
     plans, price = with_shared_limit(tasks, shared_limit(shared, given, tasks), searching, running)

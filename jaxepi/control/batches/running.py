@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import json
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 
 from ...backend.batching import Arrays, Runner
-from ...core.errors import InputError, JaxepiWarning, require_names
+from ...core.errors import InputError, require_names, warn
 from ...core.results.checkpoints import digest, model_digest
 from ...core.results.encoding import decode, encode
 from ...core.running import Running, checked_running, runner_for
@@ -20,7 +19,7 @@ from ...optimize.loop import optimizer_digest
 from ..assembly import as_plan
 from ..optimal_control import SEARCH_OPTIONS, choose_method, optimal_control
 from ..plan import Plan
-from ..planning.draws import best_plans
+from ..planning.draws import batch_width, best_plans
 from ..posing.pose import Posed
 from ..search import rounds
 from ..search.rounds import Method
@@ -40,7 +39,7 @@ def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str,
     except TypeError as error:
         raise InputError(f"The problem is {error}. Give the keywords of optimal_control.") from None
     bound.apply_defaults()
-    given = bound.kwargs
+    given = {name: value for name, value in bound.kwargs.items() if name != "device"}
     return given, {name: given.pop(name) for name in SEARCH_OPTIONS}, running
 
 
@@ -63,7 +62,7 @@ def solved(
     """The plan of each variant. It warns of those that did not converge."""
     tasks = list(variants.values())
     method = dataclasses.replace(batch_method(tasks, options), forgiving=True)
-    runner, plans = runner_for(running, lambda: _identity(tasks, method)), {}
+    runner, plans = runner_for(running, lambda: _identity(tasks, method), batch_width(tasks)), {}
 
     def solve(which: np.ndarray) -> Arrays:
         block = [tasks[index] for index in which]
@@ -97,11 +96,7 @@ def with_warning(plans: dict[Any, Plan]) -> dict[Any, Plan]:
     ]
     if faults:
         more = f" and {len(faults) - _MOST_LISTED:,} more" * (len(faults) > _MOST_LISTED)
-        warnings.warn(
-            f"These plans did not converge: {', '.join(faults[:_MOST_LISTED])}{more}.",
-            JaxepiWarning,
-            stacklevel=4,
-        )
+        warn(f"These plans did not converge: {', '.join(faults[:_MOST_LISTED])}{more}.")
     return plans
 
 

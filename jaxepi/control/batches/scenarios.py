@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+from ...backend.placement import job
 from ...core.errors import InputError, require_names
 from ..posing.arguments import finite_numbers
 from ..posing.pose import pose
@@ -14,6 +15,7 @@ from .running import solved, split_options
 _MOST_CONTROLS = 10
 
 
+@job
 def scenarios(model: Any, initial: Any = None, **options: Any) -> Comparison:
     """The best plan for every subset of the controls, from `"none"` to all of them.
 
@@ -41,6 +43,7 @@ def scenarios(model: Any, initial: Any = None, **options: Any) -> Comparison:
     return Comparison(solved(variants, search_options, running))
 
 
+@job
 def frontier(
     model: Any,
     initial: Any = None,

@@ -15,7 +15,7 @@ from ...core.running import runner_for
 from ..assembly import as_plan
 from ..limits import label, terms, usage
 from ..plan import Plan
-from ..planning.draws import best_plans
+from ..planning.draws import batch_width, best_plans
 from ..posing.pose import Posed
 from ..search.rounds import Method, Searched, rank
 from .running import batch_method, block_size, with_warning
@@ -66,7 +66,7 @@ def with_shared_limit(
             "Plans that share a limit are found together, so leave out checkpoint and distributed."
         )
     tasks = list(variants.values())
-    method, runner = batch_method(tasks, options), runner_for(running, dict)
+    method, runner = batch_method(tasks, options), runner_for(running, dict, batch_width(tasks))
     size, total = block_size(runner, len(tasks)), float(tasks[0].asked[key])
 
     def market(price: float, near: _Market | None) -> _Market:

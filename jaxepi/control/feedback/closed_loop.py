@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...backend.placement import job
 from ...core.arrays import require_count, require_positive
 from ...core.errors import InputError, SolveError, require_names
 from ...core.outbreak import Outbreak
@@ -31,6 +32,7 @@ _USUAL_RISK, _WEEK = 0.05, 7
 _THRESHOLDS, _STRENGTHS = np.geomspace(0.01, 1.5, 12), np.linspace(0.3, 1, 8)
 
 
+@job
 def closed_loop(
     outbreak: Any,
     *,
@@ -120,7 +122,10 @@ def closed_loop(
 
 
 def _posed(outbreak: Any, given: dict[str, Any], running: Mapping[str, Any]) -> Posed:
-    if refused := [*running, *(name for name in _REFUSED if given[name])]:
+    if refused := [
+        *(name for name in running if name != "device"),
+        *(name for name in _REFUSED if given[name]),
+    ]:
         raise InputError(
             f"closed_loop takes no {' or '.join(refused)}. Its only limits are caps on compartments."
         )

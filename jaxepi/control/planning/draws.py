@@ -31,6 +31,12 @@ _OPEN_SEARCHES, _MOST_SEARCHES = 8, 24
 MOST_PATHS = 1000
 
 
+def batch_width(tasks: Sequence[Posed]) -> int:
+    """How many numbers the searches compute side by side: every compartment, in each parameter set of each plan."""
+    layouts = [each.problem.layout for each in tasks]
+    return sum(max(layout.sets, 1) * layout.compartments.size for layout in layouts)
+
+
 def best_plans(tasks: Sequence[Posed], method: Method) -> list[Searched]:
     """Each task's best plan. They must have the same rules."""
     sampled = [

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...backend.batching import Arrays
+from ...backend.processes import process_count
 from ..equations import has_events, outputs_at, shapes, vector_field
 from ..errors import InputError
 from ..model import Model
@@ -67,7 +68,7 @@ class Checkpoint:
 
     def clear(self, overwrite: bool) -> None:
         """Make way for a new run, if the user allows it."""
-        for path in saved_blocks(self.folder, self.process if jax.process_count() > 1 else None):
+        for path in saved_blocks(self.folder, self.process if process_count() > 1 else None):
             if not overwrite:
                 raise InputError(
                     f"{self.folder} holds the blocks of an earlier run. Go on with resume=True (--resume), or "

@@ -5,6 +5,7 @@ import os
 import re
 from typing import TYPE_CHECKING, Any, Self
 
+from ...backend.placement import methods_are_jobs
 from ..errors import InputError
 from ..model import Model
 from . import storage
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@methods_are_jobs
 class Result:
     """A result. Each has a `status`, in a word or in one for each member of a batch."""
 
@@ -23,6 +25,7 @@ class Result:
         super().__init_subclass__(**options)
         if cls.__module__.startswith("jaxepi."):
             storable(cls)
+            methods_are_jobs(cls)
 
     def to_frame(self) -> "pd.DataFrame":
         """The result as a table."""

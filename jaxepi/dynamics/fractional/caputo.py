@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from ...backend.devices import on_cpu
+from ...backend.placement import job
 from .memory import Scalar, gamma, l1_gain, l1_memory, power_memory
 
 Field = Callable[[Any, PyTree], PyTree]
@@ -17,6 +18,7 @@ Method = Literal["trapezoid", "l1"]
 Scheme = tuple[tuple[Any, ...], Callable[[Any, tuple[Any, ...]], tuple[Any, ...]]]
 
 
+@job
 def solve_caputo(
     field: Field,
     y0: PyTree,

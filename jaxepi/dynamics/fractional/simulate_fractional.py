@@ -8,6 +8,7 @@ import numpy as np
 
 from ...backend.compiling import compiled, single_kernel
 from ...backend.devices import require_memory
+from ...backend.placement import job, on_suited_device
 from ...core.arrays import as_order, is_traced, require_count, require_positive
 from ...core.equations import has_events, structure
 from ...core.errors import InputError, require_names
@@ -17,7 +18,6 @@ from ...core.results.trajectory import Trajectory, described, outputs_along, req
 from ...core.state import State
 from ...core.time.jumps import jump_times
 from ..closures import with_closures_as_leaves
-from ..placement import on_suited_device
 from ..rollout import caputo_rollout, counting_flows
 from ..simulation_request import SimulationRequest, without_first_time
 from ..time_grid import cuts_needed, fixed_times, step_counts
@@ -29,6 +29,7 @@ MOST_DIRECT_STEPS = 200_000
 _EXPONENTIALS = 64
 
 
+@job
 def simulate_fractional(
     model: Model | Outbreak,
     initial: Any = None,

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...backend.devices import require_memory
-from ...core.arrays import as_floats, require_count, require_positive
+from ...core.arrays import as_numbers, require_count, require_positive
 from ...core.errors import InputError
 from ...core.results.encoding import storable
 from ...core.results.trajectory import Simulation, Trajectory
@@ -67,7 +67,7 @@ class Grid:
             centre: Its position, with a number for each axis.
             width: Its standard deviation. By default a twentieth of the longer side, but at least a cell.
         """
-        point = np.atleast_1d(as_floats(centre, "A spot's centre"))
+        point = np.atleast_1d(as_numbers(centre, "A spot's centre"))
         if point.shape != (len(self.shape),) or (point < 0).any() or (point > self.length).any():
             raise InputError(
                 f"A spot needs a number for each axis, from 0 to the length {self.length}, not {centre!r}."

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ...backend.compiling import compiled, single_kernel
 from ...backend.devices import on_cpu, require_memory
+from ...backend.placement import job, on_suited_device
 from ...core.arrays import as_floats, is_traced, require_count, require_positive
 from ...core.equations import initial_state, outputs_at, vector_field
 from ...core.errors import InputError, SolveError, require_names
@@ -25,7 +26,6 @@ from ...core.time.calendar import are_dates
 from ...core.time.jumps import jump_times
 from ...core.time.schedules import counting_from
 from ..closures import with_closures_as_leaves
-from ..placement import on_suited_device
 from ..simulation_request import SimulationRequest, initial_and_times
 from ..time_grid import cuts_needed, fixed_times, step_counts, subdivided, with_jumps
 from .diffusion import MOST_TRACED_PASSES, conductances, passes_needed
@@ -36,6 +36,7 @@ from .reaction import implicit_step, in_each_cell, reaction, run_steps, strang_s
 _REDUCTIONS = (1, 2, 4, 16, 64)
 
 
+@job
 def simulate_spatial(
     model: Model | Outbreak,
     initial: Any = None,
@@ -131,6 +132,7 @@ def _request(model: Any, initial: Any, times: Any, grid: Grid) -> tuple[Simulati
     return SimulationRequest(outbreak_of(model, State({}), None), times), initial
 
 
+@job
 def growth_rates(
     model: Model | Outbreak, state: Any = None, wavenumbers: Any = None, *, diffusivity: Any
 ) -> Float[Array, "..."]:

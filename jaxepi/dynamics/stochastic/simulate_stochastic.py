@@ -1,7 +1,6 @@
 """The model as a continuous-time Markov chain, in which each flow moves one person at a time."""
 
 import math
-import warnings
 from typing import Any, Unpack
 
 import equinox as eqx
@@ -12,10 +11,11 @@ from jaxtyping import PRNGKeyArray
 
 from ...backend.compiling import compiled, single_kernel
 from ...backend.devices import on_cpu, require_memory
+from ...backend.placement import job
 from ...backend.tracing import under_transformation
 from ...core.arrays import is_traced, require_count, require_positive
 from ...core.equations import structure
-from ...core.errors import InputError, JaxepiWarning
+from ...core.errors import InputError, warn
 from ...core.model import Model
 from ...core.outbreak import Outbreak, require_ode
 from ...core.results.checkpoints import digest
@@ -31,6 +31,7 @@ from .methods import MOST_WINDOWS, MOVES, Method, chain_digest, checked_method
 from .paths import Paths
 
 
+@job
 def simulate_stochastic(
     model: Model | Outbreak,
     initial: Any = None,
@@ -103,8 +104,9 @@ def simulate_stochastic(
         refuse_running(running)
         drawn = draw(blocks)
     else:
-        runner = runner_for(running, identity)
-        drawn = runner.in_blocks(draw, blocks, 1 if runner.devices[0].platform == "cpu" else len(blocks))
+        runner = runner_for(running, identity, paths * sum(each.size for each in x.values()))
+        at_once = 1 if runner.devices[0].platform == "cpu" else math.ceil(len(blocks) / runner.workers)
+        drawn = runner.in_blocks(draw, blocks, at_once)
     states, flows, outputs, finished, sound = jax.tree.map(
         lambda values: jax.device_put(values.reshape(len(blocks) * LANES, *values.shape[2:])[:paths]), drawn
     )
@@ -114,12 +116,10 @@ def simulate_stochastic(
         "for a division by zero, and write a flow that runs both ways as two flows.",
     )
     if not is_traced(finished) and not np.all(finished):
-        warnings.warn(
+        warn(
             f"{np.sum(~np.asarray(finished)):,} of {paths:,} paths needed more than {max_steps:,} "
             f"{'events' if how == 'gillespie' else 'leaps'}, and are NaN from there on. Raise max_steps"
-            + ("." if how != "gillespie" else ', or use the method "tau" for a large population.'),
-            JaxepiWarning,
-            stacklevel=2,
+            + ("." if how != "gillespie" else ', or use the method "tau" for a large population.')
         )
     return request.reported(
         Paths(times, states, flows, finished & sound, outputs=outputs, **described(model, x))

@@ -32,11 +32,13 @@ def for_each_region(
 ) -> Arrays:
     """The arrays that `work` gives for each region, stacked. `options` is what else they depend on."""
     settings = {name: np.asarray(values).tolist() for name, values in bank._asdict().items()}
-    runner = runner_for(running, lambda: reports.identity() | options | {"noise": settings})
     # The first region settles which parameters drift, for all of them.
     first = reports.region(0, length, ahead)
+    # A block is one region, whose filters' covariances lie side by side.
+    width = len(jax.tree.leaves(bank)[0]) * np.size(first.tracker.lower) ** 2
+    runner = runner_for(running, lambda: reports.identity() | options | {"noise": settings}, width)
     # With few regions, the cores share each one's bank instead.
-    spread = Runner(runner.devices).in_blocks if len(reports.regions) < 2 * runner.workers else in_blocks
+    share_cores = len(reports.regions) < 2 * runner.workers
 
     def one(which: np.ndarray) -> Arrays:
         region = reports.region(int(which[0]), length, ahead) if which[0] else first
@@ -50,8 +52,9 @@ def for_each_region(
         )
 
         def run_bank(kernel: Callable[..., Any]) -> Any:
-            width = LANES if on_cpu() else len(jax.tree.leaves(bank)[0])
-            found = spread(lambda some, _: kernel(region.tracker, some, counts, steps), bank, width)
+            lanes = LANES if on_cpu() else len(jax.tree.leaves(bank)[0])
+            spread = Runner().in_blocks if share_cores else in_blocks
+            found = spread(lambda some, _: kernel(region.tracker, some, counts, steps), bank, lanes)
             return jax.tree.map(lambda each: each[:, : len(counts) - more], found)
 
         return {name: np.asarray(values)[None] for name, values in work(region, run_bank).items()}

@@ -1,7 +1,6 @@
 """A table of cases as the filter reads it: one step for each reporting interval, using only the past."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 
 from ...analysis.carriers import unlisted_carriers
 from ...core.aliases import FILTER_LOSSES
-from ...core.errors import InputError, JaxepiWarning
+from ...core.errors import InputError, warn
 from ...core.model import Model, require_model
 from ...core.outbreak import Outbreak, as_outbreak, day_of, require_ode
 from ...core.parameters import with_values
@@ -195,7 +194,7 @@ class Reports:
     def note(self, text: str) -> None:
         """Record a caution, and warn of it."""
         self.notes.append(text)
-        warnings.warn(text, JaxepiWarning, stacklevel=4)
+        warn(text)
 
     def where(self, chosen: Any) -> str:
         """Some of the regions, to end a phrase with."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...backend.batching import Progress
+from ...backend.placement import job
 from ...core.errors import SolveError
 from ...core.model import Model
 from ...core.outbreak import Outbreak
@@ -24,6 +25,7 @@ from .tables import ENDS, Tracked
 from .tracking import Tracking
 
 
+@job
 def track(
     model: Model | Outbreak | pd.DataFrame | None,
     cases: pd.DataFrame | None = None,

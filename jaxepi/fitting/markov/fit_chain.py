@@ -42,17 +42,17 @@ def fit_chain(
             "model": chain_digest(objective.model, objective.initial)
         }
 
-    runner = runner_for(running, job)
+    runner = runner_for(running, job, filters.width)
     (with_particles(filters, PARTICLES[-1]) if automatic else filters).require_memory(runner.workers)
     # Cores that have no window of their own share the filters of another's.
-    each = Runner(runner.devices).map if len(study) < runner.workers else map
+    share_cores = len(study) < runner.workers
 
     def work(which: np.ndarray) -> Arrays:
         ode, index = take(fit_block(study, engine, which, starts, seed, guess), 0), int(which[0])
         results = blank(study, 1) | chain_blank(study, 1)
         found = {"status": ode["status"], "n": ode["n"], "substeps": max(ode["substeps"], 1)}
         if ode["status"] not in OBSTACLES:
-            rng = np.random.default_rng([seed, index])
+            rng, each = np.random.default_rng([seed, index]), Runner().map if share_cores else map
             found |= WindowSearch(filters.on(index), index, automatic, rng, each).fit(ode, guess)
         for name, value in found.items():
             results[name][0] = value

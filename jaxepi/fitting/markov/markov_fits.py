@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...backend.batching import Runner
+from ...backend.placement import devices_for
 from ...core.arrays import require_count
 from ...core.errors import InputError
 from ...core.outbreak import Outbreak
@@ -219,7 +220,8 @@ class MarkovWindowFit(_OfTheChain, WindowFit):
             self._fits.record | {"settings": settings},
         )
         with jax.enable_x64(settings["precision"] == "float64"):
-            return filter_batch(filters, Runner(), np.array([self._index]), values[None, None], {}, record)
+            runner = Runner(devices_for(filters.width))
+            return filter_batch(filters, runner, np.array([self._index]), values[None, None], {}, record)
 
     def at(self, date: DateLike | None = None) -> Outbreak:
         """The fitted model with the particles' mean state on a date, given the reports up to it.

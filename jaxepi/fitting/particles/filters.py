@@ -97,6 +97,11 @@ class Filters:
         own = sum(np.size(each) for each in objective.initial.values()) + objective.size
         return own + sum(counted) + sum(3 + signal.stages for signal in objective.signals)
 
+    @property
+    def width(self) -> int:
+        """How many numbers one filter computes side by side: every compartment of every particle."""
+        return self.particles * sum(np.size(each) for each in self.study.objective.initial.values())
+
     def require_memory(self, at_once: int) -> None:
         # Moving and resampling each hold a copy of the particles, beside a dozen numbers for the weights.
         require_memory(

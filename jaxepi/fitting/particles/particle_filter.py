@@ -1,7 +1,7 @@
 """`particle_filter`: the likelihood of a model's Markov chain, and its state given the reports."""
 
+import dataclasses
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, Unpack, cast
 
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ...backend.placement import job
 from ...core.arrays import as_numbers, is_traced, require_count
-from ...core.errors import InputError, JaxepiWarning, require_names
+from ...core.errors import InputError, require_names, warn
 from ...core.model import Model, require_model
 from ...core.outbreak import Outbreak, as_outbreak, require_ode
 from ...core.parameters import checked_value, constants_of, declared, with_values
@@ -41,6 +42,7 @@ class Estimate(NamedTuple):
     log_likelihood_se: Any
 
 
+@job
 def particle_filter(
     model: Model | Outbreak,
     cases: pd.DataFrame,
@@ -108,6 +110,7 @@ def particle_filter(
         )
         panel = observed_panel(cases, request.series, request.covariates, population)
         study = Study.of(model, request, panel, resolve_windows(panel, windows))
+        study = dataclasses.replace(study, device=running.get("device"))
         filters = Filters.of(study, whole_counts, particles, method, step)
         notes = [*panel.notes, *cautions_about(study)]
     if traced:
@@ -136,10 +139,10 @@ def particle_filter(
 
     with jax.enable_x64(precision == "float64"):
         everywhere = np.broadcast_to(values, (len(study), *values.shape))
-        record, runner = {"settings": settings, "notes": notes}, runner_for(running, identity)
+        record, runner = {"settings": settings, "notes": notes}, runner_for(running, identity, filters.width)
         result = filter_batch(filters, runner, np.arange(len(study)), everywhere, sets, record)
     for trouble in result._troubles():
-        warnings.warn(trouble, JaxepiWarning, stacklevel=2)
+        warn(trouble)
     return result
 
 

@@ -48,6 +48,10 @@ class Particles(Result):
     _runs: Arrays
     _shape: tuple[int, ...]
 
+    @property
+    def _named_device(self) -> str | None:
+        return self._source.study.device if isinstance(self._source, Filters) else None
+
     def _shaped(self, column: str, kind: type = float) -> Any:
         return self._summary[column].to_numpy(kind).reshape(self._shape)[()]
 

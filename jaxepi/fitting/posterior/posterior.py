@@ -3,7 +3,6 @@
 import collections
 import functools
 import operator
-import warnings
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -11,7 +10,7 @@ import pandas as pd
 
 from ...backend.batching import Arrays, take
 from ...core.arrays import require_count
-from ...core.errors import InputError, JaxepiWarning, SolveError, unknown_name
+from ...core.errors import InputError, SolveError, unknown_name, warn
 from ...core.outbreak import Outbreak
 from ...core.results.result import Result
 from ...core.time.calendar import DateLike, Day
@@ -81,6 +80,11 @@ class Posterior(Result):
         return self.fits._study.with_noise_estimated()
 
     @property
+    def _named_device(self) -> str | None:
+        sampled = vars(self).get("_study")
+        return (None if sampled is None else sampled.device) or self.fits._named_device
+
+    @property
     def status(self) -> np.ndarray:
         """For each window, `"converged"` or a word that says why its draws are no answer."""
         return self._chains["status"].copy()
@@ -111,10 +115,8 @@ class Posterior(Result):
         if key not in known:
             raise unknown_name("estimate", key, known)
         if failed := int(np.sum(~self.converged & (self.status != "no_fit"))):
-            warnings.warn(
-                f"The chains failed{windows(failed, len(self))}, so those draws are no answer. See cautions().",
-                JaxepiWarning,
-                stacklevel=2,
+            warn(
+                f"The chains failed{windows(failed, len(self))}, so those draws are no answer. See cautions()."
             )
         return known[key].copy()
 

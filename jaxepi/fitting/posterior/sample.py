@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,8 @@ import jax
 import numpy as np
 
 from ...backend.batching import Arrays, Runner
-from ...backend.devices import devices_for, on_device, platform_of, require_memory
+from ...backend.devices import platform_of, require_memory
+from ...backend.placement import devices_for
 from ...core.arrays import require_count
 from ...core.errors import InputError, SolveError
 from ...core.progress import progress_bar
@@ -37,19 +39,18 @@ def sample(
 ) -> Posterior:
     require_sizes(draws=draws, chains=chains, warmup=warmup)
     study, results = fits._study.with_noise_estimated(), fits._results
-    runner = Runner(devices_for(device, len(np.unique(study.groups)) * chains * study.objective.size))
+    runner = Runner(devices_for(len(np.unique(study.groups)) * chains * study.objective.size))
     require_memory(
         len(study) * chains * draws * (study.objective.size + 6),
         f"{chains * draws:,} draws of {len(study):,} windows",
         "Ask for fewer draws, or fit fewer windows.",
     )
     if study is not fits._study:
-        with on_device(runner.devices[0]):
-            results = carried_over(fits._study, results, study, fits.record["settings"])
+        results = carried_over(fits._study, results, study, fits.record["settings"])
     groups = _groups(study, results)
-    width = (
-        1 if platform_of(runner.devices[0]) == "cpu" else min(len(groups), max(1, 1024 // groups.shape[1]))
-    )
+    width = 1
+    if platform_of(runner.devices[0]) != "cpu":
+        width = min(math.ceil(len(groups) / runner.workers), max(1, 1024 // groups.shape[1]))
     sizes = Sizes(chains, warmup, draws, require_count(seed, "seed", 0), width)
     whole: Arrays = {"status": np.full(len(study), "no_fit", "U16")}
 
@@ -68,7 +69,7 @@ def sample(
                     whole[name] = np.full((len(study), *part.shape[1:]), blank, part.dtype)
                 whole[name][which] = part
             (progress or bar)(min(first + width, len(groups)), len(groups))
-    return Posterior._of(fits, study, whole)
+    return Posterior._of(fits, dataclasses.replace(study, device=device), whole)
 
 
 def _groups(study: Study, results: Arrays) -> np.ndarray:

@@ -20,9 +20,9 @@ from ...optimize.loop import Evaluation, minimise
 from ...optimize.queue import Minima
 from ..one_pass import in_one_pass
 
-# On a GPU a new kernel first takes so many steps on so many problems, and JAX does the same. Whole searches are not
-# compared, since rounding alone can lead one to another minimum. It can even tell within a few steps of a wild start.
-_STEPS, _PROBLEMS, _AGREEING = 4, 8, 0.75
+# On a GPU a new kernel first takes so many steps on so many problems, and JAX does the same on the CPU. Whole
+# searches are not compared, since rounding alone can lead one to another minimum.
+_STEPS, _PROBLEMS = 4, 8
 _LOCK = threading.Lock()
 
 
@@ -79,7 +79,7 @@ def search_in_threads(
             few = take(problems, np.unique(np.linspace(0, len(problems[1]) - 1, _PROBLEMS).astype(int)))
             own = found.kernel((*shared[:-1], np.int32(_STEPS)), few, device).value
             share = float(np.finfo(real).eps) ** (1 / 3)
-            if np.isclose(own, by_jax(few, _STEPS), rtol=share, atol=share).mean() >= _AGREEING:
+            if np.allclose(own, by_jax(few, _STEPS), rtol=share, atol=share, equal_nan=True):
                 found.trusted.add(device)
             else:
                 found.kernel, found.refusal = (

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from ...backend.batching import Arrays, Runner
-from ...backend.devices import local_devices
+from ...backend.devices import on_devices, platform_of
+from ...backend.placement import devices_for
 from ...optimize.loop import FAILED
 from ..study import Study
 from ..uncertainty.linearisation import FittedBlock, widened
@@ -20,9 +21,8 @@ _MAX_STEPS = 500
 
 def _engine(study: Study, settings: Mapping[str, Any]) -> Engine:
     limits = {"tolerance": min(settings["tolerance"], _TOLERANCE), "max_steps": _MAX_STEPS}
-    platform = local_devices()[0].platform
     return Engine.sized(
-        study.objective, platform, optimizer=MARQUARDT, substeps=settings["substeps"], **limits
+        study.objective, platform_of(), optimizer=MARQUARDT, substeps=settings["substeps"], **limits
     )
 
 
@@ -32,11 +32,12 @@ def carried_over(old: Study, results: Arrays, new: Study, settings: Mapping[str,
         {each.name: each.where for each in old.objective.unknowns},
         np.flatnonzero(np.isfinite(results["loss"])),
     )
-    estimates, engine = blank(new, len(new))["estimates"], _engine(new, settings)
+    estimates = blank(new, len(new))["estimates"]
     for each in (each for each in new.objective.unknowns if each.name in known):
         estimates[:, each.where] = results["estimates"][:, known[each.name]]
     carried = blank(new, len(new))
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), on_devices(devices_for(len(which) * new.objective.size)):
+        engine = _engine(new, settings)
         found = Runner().gathered(
             lambda part: refit_block(new, engine, which[part], estimates[which[part]]),
             len(which),

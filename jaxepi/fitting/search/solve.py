@@ -1,7 +1,7 @@
 """The compiled fit of a block of problems, and the refinement of those whose solver step was too long."""
 
 import dataclasses
-import warnings
+import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ...backend.batching import in_blocks, take
 from ...backend.compiling import compiled, single_kernel
-from ...backend.devices import AS_GPU, cpu_devices, narrowed, on_cpu, on_device, platform_of, vector_lanes
+from ...backend.devices import AS_GPU, cpu_devices, narrowed, on_cpu, on_devices, platform_of, vector_lanes
 from ...backend.kept_traces import kept
 from ...backend.kernel.launch import has_warp
 from ...backend.kernel.program import Unsupported
-from ...backend.rewriting import WIDE
-from ...core.errors import InputError, JaxepiWarning, require_names
+from ...core.errors import InputError, require_names, warn
 from ...estimation.likelihoods import SCALE_SHARE
 from ...optimize.loop import CONVERGED, FAILED
 from ...optimize.marquardt import MarquardtState, levenberg_marquardt
@@ -40,6 +39,7 @@ _WIDE_LANES = 16
 # With up to this many problems, most vector lanes would stand idle. Scalar code is then as fast, and
 # compiles in half the time.
 _FEW = 16
+_FALLING_BACK = threading.Lock()
 
 
 class Solved(NamedTuple):
@@ -85,10 +85,7 @@ class Engine:
         starts: int = 1,
         **settings: Any,
     ) -> "Engine":
-        """The engine whose blocks suit the device, and so many `windows` with `starts` at a time, if that is known.
-
-        With no `engine`, a GPU gets the generated kernel if Warp is there.
-        """
+        """The engine whose blocks suit the device, and so many `windows` with `starts` at a time, if that is known."""
         if engine is not None:
             require_names("engine", [engine], ("jax", "kernel"))
         if engine == "kernel" and not has_warp():
@@ -107,8 +104,7 @@ class Engine:
             columns = 1 if objective.size <= SMALL and objective.order is None else objective.size
             numbers = objective.rows * len(objective.signals) * columns + objective.size**2
             lanes = capacity = 1 << int(np.clip(np.log2(2**25 / numbers), 0, 15 if columns == 1 else 12))
-        generated = engine == "kernel" or (engine is None and platform == "gpu" and has_warp())
-        return cls(lanes=lanes, capacity=capacity, generated=generated, **settings)
+        return cls(lanes=lanes, capacity=capacity, generated=engine == "kernel", **settings)
 
     def windows_in_a_block(self, starts: int) -> int:
         """How many windows are fitted, and kept for resuming, together.
@@ -124,11 +120,13 @@ class Engine:
         return ", generated kernel" if self.generated and not self.notes else ""
 
     def fall_back(self, reason: object) -> None:
-        """Go on with JAX, and say so once."""
-        note = f"The generated kernel is not used, because {reason}. JAX does the search instead."
-        if note not in self.notes:
-            self.notes.append(note)
-            warnings.warn(note, JaxepiWarning, stacklevel=2)
+        """Go on with JAX. Several blocks may fail at once, and only the first says so."""
+        with _FALLING_BACK:
+            if not self.notes:
+                self.notes.append(
+                    f"The generated kernel is not used, because {reason}. JAX does the search instead."
+                )
+                warn(self.notes[0])
 
 
 def _gains_from_width(objective: Objective) -> bool:
@@ -153,9 +151,10 @@ def fit_kernel(
 ) -> Solved:
     """Fit the first `count` problems, and solve each answer again at half the step. It holds no host callback."""
     windows, start, lower, upper = jax.tree.map(jnp.asarray, (windows, start, lower, upper))
+    searching = dataclasses.replace(objective, wide_lanes=lanes >= _WIDE_LANES and on_cpu())
 
     def search() -> Any:
-        evaluate = single_kernel(lambda z, data: objective.evaluate(z, data, substeps))
+        evaluate = single_kernel(lambda z, data: searching.evaluate(z, data, substeps))
         limits = {"count": count, "lanes": lanes, "tolerance": tolerance, "max_steps": max_steps}
         return minimise_many(
             lambda index: _in_lanes(windows, index), evaluate, start, lower, upper, optimizer, **limits
@@ -163,8 +162,7 @@ def fit_kernel(
 
     # Other optimizers, and large systems, use operations that a single kernel cannot hold.
     plain = objective.size <= SMALL and isinstance(jax.eval_shape(optimizer.init, start[0]), MarquardtState)
-    with WIDE(lanes >= _WIDE_LANES and on_cpu()):
-        outcome = single_kernel(search)() if plain else search()
+    outcome = single_kernel(search)() if plain else search()
     return check_kernel(objective, windows, outcome, count, substeps, lanes)
 
 
@@ -247,7 +245,7 @@ def searched(
 
     def by_jax(few: Any, max_steps: int) -> Any:
         settings = {"optimizer": engine.optimizer, "tolerance": engine.tolerance, "substeps": engine.substeps}
-        with AS_GPU(False), on_device(cpu_devices()[0]):
+        with AS_GPU(False), on_devices(cpu_devices()[:1]):
             plain = Engine.sized(objective, platform_of(), max_steps=max_steps, **settings)
             return searched(dataclasses.replace(objective, disjoint=False), plain, *few).searched
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...backend.batching import Arrays
+from ...backend.placement import methods_are_jobs
 from ...core.arrays import require_count
 from ...core.errors import InputError, require_names
 from ...core.parameters import declared
@@ -19,7 +20,7 @@ from .linearisation import FittedBlock, over_fitted
 from .over_time import over_time, over_time_columns
 from .quantities import ANSWERS, NUMBERS, added_column, estimated, positions
 from .refitting.bootstrap import replicates
-from .refitting.profiles import directions, profiles
+from .refitting.profiles import PROFILE_SEARCHES, directions, profiles
 from .verdicts import Judge, interval
 
 # For a block of windows: the place in it of each row's window, and the columns.
@@ -43,14 +44,16 @@ class Selection(NamedTuple):
         """The unknowns' columns and their combinations."""
         return [*estimated(self.study), *(each.name for each in self.structure.combinations)]
 
-    def frame(self, rows: Callable[[Sandwich], Rows], names: Sequence[str], most: int = 512) -> pd.DataFrame:
-        """A long table with the columns `names`, from blocks of at most `most` windows."""
+    def frame(
+        self, rows: Callable[[Sandwich], Rows], names: Sequence[str], most: int = 512, refits: int = 0
+    ) -> pd.DataFrame:
+        """A long table with the columns `names`. `most` and `refits` are as in `over_fitted`."""
 
         def block(fits: FittedBlock) -> Rows:
             window, columns = rows(Sandwich.of(self.study, self.results, self.structure, fits))
             return fits.which[window], columns
 
-        parts = list(over_fitted(block, self.study, self.results, self.which, most))
+        parts = list(over_fitted(block, self.study, self.results, self.which, most, refits))
         which = np.concatenate([np.zeros(0, int), *(part[0] for part in parts)])
         columns = {name: np.concatenate([part[1][name] for part in parts] or [[]]) for name in names}
         return pd.DataFrame(spans(self.study, which) | columns)
@@ -110,6 +113,7 @@ class Selection(NamedTuple):
         return names
 
 
+@methods_are_jobs
 class Examined:
     """What `Fits` and `WindowFit` share.
 
@@ -181,6 +185,7 @@ class Examined:
             [name.rstrip("_") == "growth_rate" and name not in selection.names for name in names]
         )
         most = {"curvature": 512, "profile": 32, "bootstrap": _windows_for(samples, seed)}[method]
+        refits = {"curvature": 0, "profile": PROFILE_SEARCHES * len(names), "bootstrap": samples}[method]
 
         def rows(sandwich: Sandwich) -> Rows:
             verdicts = Judge(sandwich).verdicts
@@ -207,7 +212,7 @@ class Examined:
             ends = {"lower": np.where(known, lower, np.nan), "upper": np.where(known, upper, np.nan)}
             return _by_name(names, {"estimate": value, **ends, "determined": known})
 
-        return selection.frame(rows, ["name", "estimate", "lower", "upper", "determined"], most)
+        return selection.frame(rows, ["name", "estimate", "lower", "upper", "determined"], most, refits)
 
     def profiles(self, names: Iterable[str] | None = None) -> pd.DataFrame:
         """The profile likelihood of each `name`: the `deviance` of the best fit that has it at each `value`.
@@ -236,7 +241,7 @@ class Examined:
                 "deviance": deviance[at],
             }
 
-        return selection.frame(rows, ["name", "value", "deviance"], most=32)
+        return selection.frame(rows, ["name", "value", "deviance"], 32, PROFILE_SEARCHES * len(names))
 
     def bootstrap(self, samples: int = 200, *, seed: int = 0) -> pd.DataFrame:
         """The estimates from resampled data: a row for each `sample`, with columns named as in the table.
@@ -262,7 +267,7 @@ class Examined:
                 n: found[n].ravel() for n in names
             }
 
-        return selection.frame(rows, ["sample", *names, "undetermined"], most)
+        return selection.frame(rows, ["sample", *names, "undetermined"], most, samples)
 
 
 def _by_name(names: Sequence[str], columns: Arrays) -> Rows:

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float
 
 from ...backend.batching import Arrays, Runner, in_blocks, take
 from ...backend.compiling import Compiled, compiled
-from ...backend.devices import cores, devices_for, narrowed, on_cpu, platform_of
+from ...backend.devices import cores, narrowed, on_cpu, platform_of
 from ...backend.kept_traces import kept
+from ...backend.placement import devices_for
 from ...optimize.loop import Evaluation
 from ..course import Course, course
 from ..knowledge.beliefs import Term
@@ -30,6 +31,8 @@ R = TypeVar("R")
 _SPAN = 0.3
 # The most windows in one call of a program on a GPU.
 _WIDEST = 4096
+# A GPU's block is this many times a CPU's, which makes 32,768 refits at a time.
+GPU_BLOCK_FACTOR = 32
 
 
 class FittedBlock(NamedTuple):
@@ -114,14 +117,23 @@ def over_fitted(
     results: Arrays,
     which: np.ndarray,
     most: int | None = None,
+    refits: int = 0,
 ) -> Iterator[R]:
     """`function` of those of `which` that have a fit, in blocks of bounded memory, on every core.
 
     It runs in double precision whatever the fit used, since single cannot tell a flat direction from a ridge.
+
+    Args:
+        function: What to do with a block.
+        study: The windows.
+        results: Their fits.
+        which: The positions of those to take.
+        most: The most windows in a block on a CPU.
+        refits: How many searches `function` runs side by side for each window.
     """
     which, objective = which[np.isfinite(results["loss"][which])], study.objective
-    # A window is solved once here and some hundred times in its search, so it takes more of them to repay a GPU.
-    devices = devices_for(study.device, len(which) * objective.size / 10)
+    # Without refits a window is solved once, against some hundred times in a search. So it takes more to repay a GPU.
+    devices = devices_for(len(which) * objective.size * (refits or 0.1))
     if platform_of(devices[0]) == "cpu":
         numbers = (study.rows * len(objective.signals) + 4 * objective.size) * objective.size
         size = max(1, min(most or 512, 2**19 // numbers))
@@ -129,11 +141,8 @@ def over_fitted(
             size = min(size, math.ceil(len(which) / cores()) + lanes(objective) - 1)
         size -= size % lanes(objective) if size > lanes(objective) else 0
     else:
-        # Much of the work is NumPy's, so several threads feed each GPU.
-        size, devices = (
-            min(most or _WIDEST, _gpu_lanes(objective)),
-            devices * max(1, min(cores(), 4) // len(devices)),
-        )
+        size = min(GPU_BLOCK_FACTOR * most if most else _WIDEST, _gpu_lanes(objective))
+        size = max(1, min(size, math.ceil(len(which) / len(devices))))  # Every GPU gets a block.
 
     def work(part: np.ndarray) -> R:
         with jax.enable_x64(True), np.errstate(all="ignore"):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 
+from ...backend.placement import job
 from ...core.arrays import as_floats, require_count
 from ...core.equations import structure
 from ...core.errors import InputError, require_names
@@ -31,6 +32,7 @@ class _Recipe(NamedTuple):
     stages: tuple[tuple[str, int], ...] = ()
 
 
+@job
 def with_stages(model: M, **stages: int) -> M:
     """The model with some compartments cut into stages: `with_stages(model, E=2, I=3)`.
 
@@ -50,6 +52,7 @@ def with_stages(model: M, **stages: int) -> M:
     return _made(model, recipe._replace(stages=ordered), {})
 
 
+@job
 def stratify(model: M, labels: Sequence[str], *, contacts: Any = None, transfers: Any = None) -> M:
     """The model in groups, such as ages, places or vaccine status. Apply it again for another kind of group.
 

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from ...backend.placement import job
 from ...core.errors import InputError, require_names
 from ...fitting import Fits, WindowFit
 from ...fitting.table import days_of
@@ -26,6 +27,7 @@ TITLES = {
 }
 
 
+@job
 def plot_fit(
     fits: Fits | WindowFit,
     *,
@@ -121,6 +123,7 @@ def data_and_curves(
     return days, observed[seen][first], list(zip(*parts, strict=True)), shown
 
 
+@job
 def plot_parameter(
     fits: Fits, name: str, *, region: str | None = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
@@ -183,6 +186,7 @@ def plot_parameter(
     return ax
 
 
+@job
 def plot_over_time(
     window: WindowFit, name: str = "r_effective", *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:

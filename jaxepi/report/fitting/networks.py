@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ...backend.placement import job
 from ...core.errors import InputError, require_names
 from ...fitting.surrogate import PARTS, Surrogate
 from .. import style
@@ -12,6 +13,7 @@ from .. import style
 _COLOURS: dict[str, str] = dict(zip(PARTS, style.PALETTE, strict=False))
 
 
+@job
 def plot_surrogate(surrogate: Surrogate, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The model's curve, and the network's values at the points that it was not trained on.
 
@@ -29,6 +31,7 @@ def plot_surrogate(surrogate: Surrogate, name: str | None = None, *, ax: Axes | 
     return style.label(ax, x="day")
 
 
+@job
 def plot_regression(surrogate: Surrogate, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The network's values against the model's, with the RMSE of each part of the points.
 
@@ -48,6 +51,7 @@ def plot_regression(surrogate: Surrogate, name: str | None = None, *, ax: Axes |
     return style.label(ax, x=f"{name} in the fitted model", y=f"{name} by the network")
 
 
+@job
 def plot_training(surrogate: Surrogate, *, ax: Axes | None = None) -> Axes:
     """The training, validation and test errors after each step, and the step whose weights were kept.
 

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...backend.placement import job
 from ...core.errors import InputError, require_names
 from ...core.text import cell_text
 from ...fitting import Posterior
@@ -14,6 +15,7 @@ from .. import style
 _MOST_PANELS = 6
 
 
+@job
 def plot_posterior(
     posterior: Posterior, name: str | None = None, *, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:

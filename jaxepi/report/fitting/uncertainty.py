@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ...backend.placement import job
 from ...core.errors import InputError, require_names
 from ...core.text import cell_text, plot_text
 from ...fitting import WindowFit
@@ -20,6 +21,7 @@ _MOST_LABELS = 24
 _MOST_PAIRED = 6
 
 
+@job
 def plot_boxes(table: pd.DataFrame, name: str, *, ax: Axes | None = None) -> Axes:
     """Box plots of one estimate: over the samples of each window, or over the windows of each region.
 
@@ -71,6 +73,7 @@ def plot_boxes(table: pd.DataFrame, name: str, *, ax: Axes | None = None) -> Axe
     return ax
 
 
+@job
 def plot_correlation(window: WindowFit, *, ax: Axes | None = None) -> Axes:
     """The correlation matrix of a window's estimates. A dagger marks those that are not determined.
 
@@ -99,6 +102,7 @@ def plot_correlation(window: WindowFit, *, ax: Axes | None = None) -> Axes:
     return style.label(ax, title="correlation" + f" († {_DOUBT})" * any(doubts))
 
 
+@job
 def plot_pairs(samples: pd.DataFrame, names: Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
     """Bootstrap samples of one window for each pair of estimates, in grey where one is not determined.
 
@@ -149,6 +153,7 @@ def plot_pairs(samples: pd.DataFrame, names: Sequence[str] | None = None, *, ax:
     return ax
 
 
+@job
 def plot_profile(window: WindowFit, name: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """The profile likelihood of one estimate. Its interval is where the curve lies below the dotted line.
 
@@ -171,6 +176,7 @@ def plot_profile(window: WindowFit, name: str, *, level: float = 0.95, ax: Axes 
     return ax
 
 
+@job
 def plot_search(path: pd.DataFrame, x: str = "step", y: str = "loss", *, ax: Axes | None = None) -> Axes:
     """The optimizer's path from each start: by default the loss at each step, or else two estimates.
 

@@ -6,12 +6,14 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 
+from ...backend.placement import job
 from ...core.errors import InputError
 from ...core.results.trajectory import Trajectory
 from ...core.structure.groups import axes_of, group_label
 from .. import style
 
 
+@job
 def plot_groups(
     trajectory: Trajectory, name: str, *, labels: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:

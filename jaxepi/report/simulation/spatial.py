@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ...backend.placement import job
 from ...core.errors import InputError
 from ...dynamics.spatial.grid import SpatialTrajectory
 from .. import style
 
 
+@job
 def plot_space_time(result: SpatialTrajectory, name: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A compartment's density over x and time, as colour. On a rectangle it is the mean over y.
 
@@ -28,6 +30,7 @@ def plot_space_time(result: SpatialTrajectory, name: str | None = None, *, ax: A
     return style.label(ax, title=name, x="x", y="day")
 
 
+@job
 def plot_surface(result: SpatialTrajectory, name: str, *, ax: Axes | None = None) -> Axes:
     """What `plot_space_time` shows, as a surface. `ax` must have been made with `projection="3d"`."""
     density, solid = _along_x(result, name), ax
@@ -47,6 +50,7 @@ def plot_surface(result: SpatialTrajectory, name: str, *, ax: Axes | None = None
     return style.label(solid, title=name, x="x", y="day")
 
 
+@job
 def plot_map(
     result: SpatialTrajectory, name: str, *, time: float | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -67,6 +71,7 @@ def plot_map(
     )
 
 
+@job
 def plot_growth_rates(wavenumbers: Any, rates: Any, *, ax: Axes | None = None) -> Axes:
     """The result of `dynamics.growth_rates` against its wavenumbers. Modes above the line at zero grow."""
     ax = style.axes(ax)

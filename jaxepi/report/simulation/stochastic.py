@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from ...backend.placement import job
 from ...dynamics.stochastic.paths import Paths
 from .. import style
 
 
+@job
 def plot_paths(
     paths: Paths, names: Sequence[str] | None = None, *, samples: int = 0, ax: Axes | None = None
 ) -> Axes:
@@ -36,6 +38,7 @@ def plot_paths(
     return ax
 
 
+@job
 def plot_extinction(paths: Paths, *, ax: Axes | None = None) -> Axes:
     """The chance that nobody is infected, over time, with Wilson's 95% interval for the sampling error."""
     ax, times = style.axes(ax), np.asarray(paths.times)

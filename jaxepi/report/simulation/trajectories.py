@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from ...backend.placement import job
 from ...core.results.trajectory import Trajectory
 from .. import style
 
 
+@job
 def plot_trajectory(
     trajectory: Trajectory, names: Sequence[str] | None = None, *, ax: Axes | None = None
 ) -> Axes:

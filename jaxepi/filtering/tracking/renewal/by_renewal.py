@@ -79,7 +79,7 @@ class Renewal:
         """`doubt` is the standard deviation of the log of the mean generation time."""
         reports = self.reports
         options = {"weights": self.weights.tolist(), "doubt": doubt}
-        runner = runner_for(running, lambda: reports.identity() | options)
+        runner = runner_for(running, lambda: reports.identity() | options, BLOCK * len(self.weights))
         with jax.enable_x64(True):  # The variances span too many orders for single precision.
             found = runner.gathered(lambda which: self._block(which, doubt), len(reports.regions), BLOCK)
         if (postponed := found["postponed"]).any():

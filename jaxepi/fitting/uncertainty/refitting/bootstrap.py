@@ -7,11 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ....backend.batching import take
+from ....backend.devices import on_cpu
 from ....estimation.likelihoods import LEAST_COUNT
 from ...search.refit import refitted
 from ..bands import displaced, noise_size
 from ..covariance import Sandwich, all_quantities
-from ..linearisation import lanes, linearise
+from ..linearisation import GPU_BLOCK_FACTOR, lanes, linearise
 from ..residual_noise import recursed
 
 
@@ -22,7 +23,7 @@ def replicates(
     study, count = sandwich.study, len(sandwich.fits.which)
     data = _resampled(sandwich, samples, seed)
     data = data.reshape(count * samples, *data.shape[2:])
-    parts, size = [], 32 * lanes(study.objective)
+    parts, size = [], 32 * lanes(study.objective) * (1 if on_cpu() else GPU_BLOCK_FACTOR)
     for first in range(0, len(data), size):
         chosen = np.arange(first, min(first + size, len(data)))
         fits = take(sandwich.fits, chosen // samples)

@@ -17,6 +17,8 @@ from ..quantities import positions, quantities
 _OFFSETS = np.array([0, 0.3, 0.6, 0.85, 1.1, 1.4, 1.8, 2.5, 3.5, 5, 7, 10])
 # That half is held to this many natural logarithms, so that each fit starts near the last.
 _WIDEST = 0.8
+# The searches that one profile runs at a time: down and up, from two starts each.
+PROFILE_SEARCHES = 4
 
 
 class Profiles(NamedTuple):
