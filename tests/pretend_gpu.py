@@ -41,6 +41,13 @@ def install(gpus):
     )
     _watch_programs()
     _watch_arrays()
+    _run_warp_on_the_cpu()
+
+
+def uses_by_device():
+    return {
+        device: sorted({what for where, what in USES if where == device}) for device in sorted(dict(USES))
+    }
 
 
 def _record(devices, what):
@@ -72,6 +79,13 @@ def _watch_arrays():
     pxla.batched_device_put = watched
 
 
+def _run_warp_on_the_cpu():
+    from jaxepi.backend.kernel.launch import Kernel
+
+    load = Kernel.load
+    Kernel.load = lambda kernel, device: load(kernel, jax.devices("cpu")[0])
+
+
 def narrow_blocks(lanes):
     """Give a fit on a GPU blocks of so many problems, since one of the real width takes minutes on a CPU."""
     import dataclasses
@@ -94,5 +108,5 @@ if __name__ == "__main__":
     install(count)
     status = main.main()
     assert jax.default_backend() == "gpu"
-    log.write_text(json.dumps(sorted(set(USES))))
+    log.write_text(json.dumps(uses_by_device()))
     sys.exit(status)

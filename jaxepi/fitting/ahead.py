@@ -17,6 +17,8 @@ from .search.solve import Engine, compiled_fit, searched
 from .study import Study
 from .uncertainty.linearisation import compiled_linearisation, linearise, over_fitted
 
+THREAD_NAME = "jaxepi-compile-ahead"
+
 
 @contextlib.contextmanager
 def compiled_meanwhile(study: Study, engine: Engine) -> Iterator[None]:
@@ -71,7 +73,7 @@ def _compiling_in_thread(program: Compiled, action: Callable[[], None]) -> Itera
             action()
         traced.set()
 
-    (thread := threading.Thread(target=run)).start()
+    (thread := threading.Thread(target=run, name=THREAD_NAME)).start()
     try:
         traced.wait()
         yield

@@ -1,38 +1,73 @@
 """Choosing a device, and tuning for the one that was chosen."""
 
+import threading
 import types
 
 import jax
 import numpy as np
 import pytest
 
-from jaxepi.backend import devices
+import jaxepi as je
+from jaxepi.backend import devices, processes
 from jaxepi.backend.batching import Runner
 from jaxepi.backend.compiling import compiled
 
-GPU = types.SimpleNamespace(platform="gpu", device_kind="A100")
-
 
 @pytest.fixture
-def with_a_gpu(monkeypatch):
-    """A machine whose default device is a GPU."""
+def gpus(monkeypatch):
+    """Four devices that look like GPUs to `local_devices`. Nothing can be computed on them."""
     cpus = jax.local_devices(backend="cpu")
-    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpus if backend == "cpu" else [GPU])
-    return cpus
+    found = [types.SimpleNamespace(platform="gpu", local_hardware_id=number) for number in range(4)]
+
+    def local_devices(backend=None):
+        if backend not in (None, "cpu", "gpu"):
+            raise RuntimeError(f"Unknown backend {backend}")
+        return cpus if backend == "cpu" else found
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    monkeypatch.setattr(devices, "_gpu_share", slice(None))
+    return found
 
 
-def test_small_work_stays_on_the_cpu_unless_a_device_is_named(with_a_gpu):
-    assert devices.devices_for(None, 100) == with_a_gpu
-    assert devices.devices_for(None, 1e6) == [GPU]
-    assert devices.devices_for("gpu", 100) == [GPU]
-    assert devices.devices_for("cpu", 1e6) == with_a_gpu
-    with jax.default_device(with_a_gpu[0]):
-        assert devices.devices_for(None, 1e6) == with_a_gpu[:1]
+@pytest.mark.parametrize("name", ["gpu:4", "gpu:-1", "gpu:", "gpu:first", "", "npu"])
+def test_a_device_that_is_not_there_is_refused_with_those_that_are(gpus, name):
+    with pytest.raises(je.InputError, match="Choose from: cpu, gpu:0, gpu:1, gpu:2, gpu:3"):
+        devices.local_devices(name)
 
 
-def test_work_on_the_cpu_is_tuned_for_it_beside_a_gpu(with_a_gpu):
-    assert not devices.on_cpu()
-    assert list(Runner(with_a_gpu).map(lambda _: devices.on_cpu(), [0])) == [True]
+@pytest.mark.parametrize(
+    ("hosts", "process", "expected"),
+    [("aaaa", 2, [2]), ("aa", 1, [1, 3]), ("abab", 2, [1, 3]), ("ab", 1, [0, 1, 2, 3]), ("aaaaa", 4, [])],
+)
+def test_processes_on_one_machine_take_different_gpus(gpus, monkeypatch, hosts, process, expected):
+    def exchange(own):
+        return [own if host == hosts[process] else {"seen": host} for host in hosts]
+
+    monkeypatch.setattr(processes, "from_all_processes", exchange)
+    monkeypatch.setattr(processes, "process_index", lambda: process)
+    processes.divide_gpus.__wrapped__()
+    if expected:
+        assert devices.default_devices() == devices.local_devices("gpu") == [gpus[k] for k in expected]
+    else:
+        assert devices.default_devices() == devices.cpu_devices()
+        with pytest.raises(je.InputError, match="more processes than its 4 GPU"):
+            devices.local_devices("gpu")
+
+
+def test_a_gpu_has_one_block_at_a_time_and_a_free_one_takes_the_next(gpus, monkeypatch):
+    monkeypatch.setattr(jax, "default_device", lambda _: threading.Lock())  # Any context manager will do.
+    others_done = threading.Event()
+
+    def work(block):
+        if block == 0:
+            assert others_done.wait(60), "the other blocks waited for the first one's GPU"
+        elif block == 3:
+            others_done.set()
+        # A batch within a block must stay on the block's device.
+        return [each.local_hardware_id for each in Runner().devices]
+
+    first, *others = Runner(gpus[:2]).map(work, range(4))
+    assert len(first) == 1 and others == [[1 - first[0]]] * 3
 
 
 def test_a_gpu_gets_its_own_program_and_full_products():

@@ -7,10 +7,9 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from jaxepi.dynamics.placement import on_suited_device
 
 import jaxepi as je
-from jaxepi.backend.devices import AS_GPU, on_cpu
+from jaxepi.backend.devices import AS_GPU
 from jaxepi.backend.tracing import all_equations
 from jaxepi.dynamics import solve_caputo
 
@@ -109,16 +108,3 @@ def test_the_stencil_knows_its_passes(on_both):
     assert calls[0][7] == {"S": 1, "I": 4, "Q": 7}
     for name in "SIQR":
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-12)
-
-
-def test_a_narrow_solve_stays_on_the_cpu_beside_a_gpu(monkeypatch):
-    cpus = jax.local_devices(backend="cpu")
-    monkeypatch.setattr(jax, "local_devices", lambda backend=None: cpus if backend == "cpu" else [GPU])
-
-    def is_on_cpu(inputs, width):
-        with on_suited_device(inputs, width):
-            return on_cpu()
-
-    assert is_on_cpu(np.ones(3), 100) and not is_on_cpu(np.ones(3), 10**6)
-    assert is_on_cpu(jax.device_put(np.ones(3), cpus[0]), 10**6)
-    assert jax.jit(lambda x: not is_on_cpu(x, 100))(1.0)

@@ -1,7 +1,9 @@
 """Models, schedules and costs get the current value of whatever they read, however they read it."""
 
+import gc
 import os
 import types
+import weakref
 
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ import pandas as pd
 import pytest
 
 import jaxepi as je
+from jaxepi.backend import recording
 
 RATE = 0.1
 
@@ -70,3 +73,28 @@ def test_a_schedule_and_an_outbreak_see_a_change(monkeypatch):
     for rate in (0.1, 0.2):
         monkeypatch.setitem(globals(), "RATE", rate)
         assert je.simulate_fractional(now, [0, 1], step=1, method="l1")["A"][-1] == pytest.approx(1 - rate)
+
+
+def live_programs():
+    gc.collect()
+    return sum(
+        "_simulate" in each.hlo_modules()[0].name for each in jax.devices()[0].client.live_executables()
+    )
+
+
+@pytest.mark.slow
+def test_clearing_jaxs_caches_frees_a_models_programs_and_what_it_read():
+    rates = np.array([0.1])
+    model, read = decaying(lambda: 0.1)(factor=lambda t, rates=rates: rates[0]), weakref.ref(rates)
+    assert rate_of(model) == pytest.approx(0.01) and live_programs()
+    del model, rates
+    jax.clear_caches()
+    assert live_programs() == 0 and read() is None
+
+
+@pytest.mark.slow
+def test_the_programs_of_dropped_models_do_not_pile_up(monkeypatch):
+    monkeypatch.setattr(recording, "MOST_MODELS", 2)
+    for _ in range(6):
+        assert rate_of(decaying(lambda: 0.1)()) == pytest.approx(0.1)
+    assert live_programs() <= 2

@@ -1,6 +1,7 @@
 """The default fit must stay one machine-code kernel, and losing that must be said."""
 
 import re
+import threading
 import warnings
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi.backend import compiling
+from jaxepi.fitting import ahead
 from jaxepi.fitting.search import solve
 
 
@@ -37,6 +39,47 @@ def test_the_whole_search_is_one_kernel(model, options, monkeypatch):
     # The search and its check are a small call each, and no loop is left for XLA to run task by task.
     assert len(re.findall(r"call\(.*xla_cpu_small_call", entry)) == 2
     assert " while(" not in entry
+
+
+@pytest.mark.slow
+def test_the_widest_lanes_store_each_term_and_give_the_same_fits(monkeypatch):
+    calls, kernel = [], solve.compiled_fit
+    monkeypatch.setattr(solve, "compiled_fit", lambda *given: calls.append(given) or kernel(*given))
+
+    def fit_and_count_divisions():
+        options = {"observe": {"infection": "new"}, "loss": "poisson", "population": 1e6, "starts": 1}
+        options |= {"fixed": ["recovery", "progression"], "initial": {"S": 40e3}}
+        fits = je.fit(je.models.SEIR(), je.examples.synthetic_city()[:60], windows=je.rolling(30), **options)
+        return fits, calls[-1][-1], kernel.tuned_program(*calls[-1]).count(" divide(")
+
+    usual, _, divisions = fit_and_count_divisions()
+    monkeypatch.setattr(solve, "MANY", 1)
+    wide, lanes, wide_divisions = fit_and_count_divisions()
+    assert lanes == 16 and wide.converged.all()
+    np.testing.assert_allclose(wide._results["loss"], usual._results["loss"], rtol=1e-5)
+    # If XLA learns that the divisor is 1, it drops these divisions and the speed goes with them.
+    assert wide_divisions > divisions + 16
+
+
+@pytest.mark.slow
+def test_a_first_batch_compiles_its_search_and_table_ahead_and_only_once(monkeypatch):
+    monkeypatch.setattr(ahead, "cores", lambda: 2)
+    threads = {}
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            threads.setdefault(details["fun_name"], []).append(threading.current_thread().name)
+
+    compiling.forget_programs()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        cases = je.examples.synthetic_city()[:60]
+        je.fit(
+            je.models.SIR(), cases, observe={"I": "active"}, population=1e6, windows=je.rolling(30)
+        ).to_frame()
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    assert threads["jit(fit_kernel)"] == threads["jit(linearisation_kernel)"] == [ahead.THREAD_NAME]
 
 
 def test_falling_back_is_said_once_and_gives_the_same_numbers(capfd):

@@ -1,31 +1,59 @@
 import re
+import sys
 
+import numpy as np
+import pandas as pd
 import pytest
 
-from jaxepi.fitting.search import engine_trials
+from jaxepi.backend import installation
+from jaxepi.report import doctor
 
 
-@pytest.mark.slow
-def test_it_checks_and_times_each_engine(cli):
-    pytest.importorskip("warp")
-    run = cli("doctor", "--windows", 40)
-    assert run.status == 0 and "jax 0." in run.out and "Devices: cpu" in run.out
-    for engine in ("jax", "kernel"):
-        assert re.search(rf"cpu +{engine} +ok +[\d.]+ s +[\d.]+ ms +100.0%", run.out)
-
-
-def test_an_engine_that_fails_is_named_and_a_missing_one_is_no_failure(cli, monkeypatch):
-    def broken(*_):
+def test_a_check_that_fails_is_named_and_a_missing_engine_is_no_failure(cli, monkeypatch, tmp_path):
+    def broken():
         raise RuntimeError("no driver")
 
-    monkeypatch.setattr(engine_trials, "_timed", broken)
-    monkeypatch.setattr(engine_trials, "_waves", lambda _: None)
-    monkeypatch.setattr(engine_trials, "has_warp", lambda: False)
-    run = cli("doctor")
-    assert run.status == 1 and "Do not rely on jax on cpu." in run.err
+    checks = [doctor.Check(name, "", broken, 0.01) for name in ("fit", doctor.KERNEL_FIT)]
+    monkeypatch.setattr(doctor, "device_checks", lambda _: checks)
+    monkeypatch.setattr(doctor, "has_warp", lambda: False)
+    run = cli("doctor", "--out", tmp_path)
+    assert run.status == 1 and "Do not rely on: fit on cpu." in run.err
     assert "no driver" in run.out and "jaxepi[kernel]" in run.out
+    assert pd.read_csv(tmp_path / "doctor.csv")["status"].tolist() == ["failed", "not installed"]
 
 
-@pytest.mark.parametrize("windows", [0, 10**9])
-def test_a_bad_number_of_windows_is_refused(cli, windows):
-    assert cli("doctor", "--windows", windows).status == 2
+@pytest.mark.parametrize(
+    ("second", "searches", "status"),
+    [
+        (2.001, False, "ok"),
+        (2.1, False, "differs"),
+        (1.9, False, "differs"),
+        (1.9, True, "ok"),
+        (np.nan, True, "differs"),
+    ],
+)
+def test_a_device_must_agree_with_the_first(second, searches, status):
+    results = iter([2.0, 2.0, second, second])
+    check = doctor.Check("plans", "", lambda: np.array([1.0, next(results)]), 0.01, searches)
+    assert [row.status for row in doctor.run_checks([check], ["cpu", "cpu"])] == ["ok", status]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the stand-in for nvidia-smi is a shell script")
+def test_it_names_the_plugins_and_the_driver(cli, monkeypatch, tmp_path):
+    (program := tmp_path / "nvidia-smi").write_text("#!/bin/sh\necho '580.65, NVIDIA A100, 40960 MiB'\n")
+    program.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(installation, "installed_version", lambda name: "0.10.2" if "cuda" in name else None)
+    monkeypatch.setattr(
+        doctor, "device_checks", lambda _: [doctor.Check("fit", "", lambda: np.ones(1), 0.01)]
+    )
+    run = cli("doctor", "--out", tmp_path)
+    assert run.status == 0 and re.search("two CUDA plugins.*JAX sees no GPU", run.out, re.S)
+    row = pd.read_csv(tmp_path / "doctor.csv").iloc[0]
+    assert row["plugin"] == "jax-cuda12-plugin 0.10.2, jax-cuda13-plugin 0.10.2" and row["plugin"] in run.out
+    assert row["driver"] == "580.65, NVIDIA A100, 40960 MiB" and row["driver"] in run.out
+
+
+@pytest.mark.parametrize("options", [("--windows", 0), ("--windows", 10**9), ("--device", "npu")])
+def test_bad_options_are_refused(cli, tmp_path, options):
+    assert cli("doctor", *options, "--out", tmp_path).status == 2

@@ -53,23 +53,27 @@ def test_a_damaged_program_is_replaced(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("before", "wide"), [("pass", True), ("jax.config.update('jax_enable_x64', False)", False)]
+    ("program", "settings", "wide"),
+    [
+        ("import jax\nif not jax: jax.config.update('jax_enable_x64', False)\nimport jaxepi", {}, True),
+        ("import jax, jaxepi", {"JAX_ENABLE_X64": "0"}, False),
+        ("import jaxepi, jax; jax.config.update('jax_enable_x64', False); jaxepi.models.SIR()", {}, False),
+    ],
 )
-def test_an_explicit_precision_is_kept(before, wide):
-    assert run(
-        "-c", f"import jax; {before}; import jaxepi; print(jax.config.jax_enable_x64)"
-    ).stdout.strip() == str(wide)
+def test_float64_is_the_default_unless_it_is_turned_off(program, settings, wide):
+    assert run("-c", f"{program}; print(jax.config.jax_enable_x64)", **settings).stdout.strip() == str(wide)
 
 
 @pytest.mark.slow
 def test_a_fit_compiles_each_program_once_and_a_second_run_traces_none(tmp_path):
-    """The first window has no data, so the rehearsals have nothing to fit."""
+    """The first window has no data, so the threads that compile ahead have nothing to fit."""
     cases = je.examples.boarding_school()
     first, last = cases["date"].iloc[[0, -1]]
     earlier = pd.DataFrame({"date": pd.date_range(end=first, periods=15)[:-1]})
     pd.concat([earlier, cases]).to_csv(file := tmp_path / "school.csv", index=False)
     windows = [(earlier["date"].iloc[0], earlier["date"].iloc[-1]), (first, last)]
     arguments = ["fit", str(file), "--model=sir", "--observe=I=in_bed", "--population=763", "--overwrite"]
+    arguments += ["--starts=16"]
     arguments += [f"--out={tmp_path / 'out'}", *(f"--window={a:%Y-%m-%d}:{b:%Y-%m-%d}" for a, b in windows)]
     script = "import sys; from jaxepi.cli.main import main; print(main(), 'diffrax' in sys.modules)"
     cold, later = (run("-c", script, *arguments, XDG_CACHE_HOME=str(tmp_path)) for _ in range(2))

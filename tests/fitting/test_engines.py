@@ -1,5 +1,8 @@
 """The generated kernel and JAX's branches for a GPU, run on the CPU, against the CPU's own program."""
 
+import sys
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +12,10 @@ import pytest
 
 import jaxepi as je
 from jaxepi.backend.devices import AS_GPU
-from jaxepi.backend.kernel.launch import Kernel
+from jaxepi.backend.kernel.launch import Kernel, has_warp
 from jaxepi.fitting.search import generated, solve
 
-pytest.importorskip("warp")
+needs_warp = pytest.mark.skipif(not has_warp(), reason="needs the extra kernel")
 CITY = je.examples.synthetic_city()[:60].assign(tested=5000.0)
 
 
@@ -33,6 +36,7 @@ def by_kernel(fit, **options):
 
 
 @pytest.mark.slow
+@needs_warp
 def test_the_kernel_finds_what_jax_finds():
     own, theirs = by_kernel(school), school()
     assert own.status[0] == "converged" and "kernel" not in theirs.record["device"]
@@ -102,6 +106,7 @@ def case(name):
     "name",
     ["a schedule and a count loss", "losses of counts", "losses of errors, a spline and a lead", "priors"],
 )
+@needs_warp
 def test_the_kernel_covers(name):
     model, cases, options = case(name)
 
@@ -115,6 +120,7 @@ def test_the_kernel_covers(name):
 @pytest.mark.parametrize(
     "options", [{"precision": "float32"}, {"optimizer": optax.adam(0.05)}], ids=["float32", "adam"]
 )
+@needs_warp
 def test_the_kernel_takes_other_precisions_and_optimizers(options):
     np.testing.assert_allclose(losses(by_kernel(school, **options)), losses(school()), rtol=2e-3)
 
@@ -122,7 +128,8 @@ def test_the_kernel_takes_other_precisions_and_optimizers(options):
 @pytest.mark.slow
 def test_a_gpus_branches_give_the_same_fit_table_and_posterior():
     def all_three():
-        fits = school(loss="poisson", engine="jax", windows=je.rolling(13))
+        fits = school(loss="poisson", windows=je.rolling(13))
+        assert "kernel" not in fits.record["device"]
         # Where two starts reach the same minimum, rounding decides whose steps are counted.
         return fits.to_frame().drop(columns="steps"), fits.sample(draws=300, warmup=200)["transmission"]
 
@@ -136,28 +143,59 @@ def test_a_gpus_branches_give_the_same_fit_table_and_posterior():
 
 
 @pytest.mark.slow
-def test_on_a_gpu_the_kernel_is_the_default_once_it_has_agreed_with_jax(monkeypatch, tmp_path):
+@needs_warp
+def test_on_a_gpu_the_kernel_is_used_only_if_it_agrees_with_jax_on_every_problem(monkeypatch, tmp_path):
     kernels, call = [], Kernel.__call__
     monkeypatch.setattr(Kernel, "__call__", lambda self, *given: kernels.append(self) or call(self, *given))
     with AS_GPU(True):
-        fits = school()
+        fits = school(engine="kernel", starts=8)
     assert fits.record["device"].endswith("generated kernel")
     assert losses(fits) == pytest.approx(losses(school()), rel=1e-6)
     assert kernels[0].to_ptx(tmp_path).read_text().count(".entry ") == 1
 
     def miscompiled(self, *given):
         found = call(self, *given)
-        return found._replace(value=1.001 * found.value)
+        return found._replace(value=np.append(found.value[:-1], 1.001 * found.value[-1]))
 
     monkeypatch.setattr(Kernel, "__call__", miscompiled)
     monkeypatch.setattr(generated, "built", lambda *_: generated.Built(kernels[0]))
     with AS_GPU(True), pytest.warns(je.JaxepiWarning, match="differ from JAX's") as told:
-        fits = school()
+        fits = school(engine="kernel", starts=8)
     assert len(told) == 1 and "kernel" not in fits.record["device"]
     assert losses(fits) == pytest.approx(losses(school()), rel=1e-6)
 
 
+def fit_that_falls_back(cause, monkeypatch):
+    """Each of the two windows is a block, and both fail."""
+    monkeypatch.setattr(generated, "built", generated.built.__wrapped__)  # No kernel or refusal is kept.
+    with pytest.warns(je.JaxepiWarning, match=cause) as told:
+        fits = school(engine="kernel", windows=je.rolling(13))
+    assert len(told) == len(fits.record["notes"]) == 1 and "kernel" not in fits.record["device"]
+    assert losses(fits) == pytest.approx(losses(school(windows=je.rolling(13))))
+
+
 @pytest.mark.slow
+def test_an_old_warp_is_named_and_jax_takes_over(monkeypatch):
+    monkeypatch.setattr(solve, "has_warp", lambda: True)
+    monkeypatch.setitem(sys.modules, "warp", types.SimpleNamespace(__version__="1.9.1"))
+    fit_that_falls_back("needs warp-lang 1.20 or later, and 1.9.1 is installed", monkeypatch)
+
+
+@pytest.mark.slow
+@needs_warp
+@pytest.mark.parametrize("failing", ["init", "load_module", "empty", "launch"])
+def test_any_failure_of_warp_gives_one_note_and_jax_takes_over(monkeypatch, failing):
+    sizes = iter(range(1000, 2000))
+
+    def fail(*_, **__):
+        raise RuntimeError(f"Failed to allocate {next(sizes)} bytes")
+
+    monkeypatch.setattr(f"warp.{failing}", fail)
+    fit_that_falls_back("Warp could not .*Failed to allocate", monkeypatch)
+
+
+@pytest.mark.slow
+@needs_warp
 def test_a_model_that_the_generator_cannot_write_is_fitted_by_jax():
     class Special(je.Model):
         compartments, infected = ("S", "I"), ("I",)
@@ -174,6 +212,7 @@ def test_a_model_that_the_generator_cannot_write_is_fitted_by_jax():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
+@needs_warp
 def test_counts_that_overlap_keep_their_jacobian():
     days = [7, 14, 21, 28, 35, 42, 49, 56]
     weekly = CITY.assign(new=CITY["new"].rolling(7).sum())[["date", "new"]]

@@ -132,6 +132,12 @@ class Translator(Scalars):
         lacking = [np.full(var.aval.shape, self.lacking(name, kind), object) for var in equation.outvars]
         return lacking if equation.primitive.multiple_results else lacking[0]
 
+    def jax_call_hi_primitive(self, equation: Any, _: str, *operands: Any, **params: Any) -> Any:
+        """From JAX 0.12, a function such as `searchsorted` is one operation, which can expand into plain ones."""
+        expand = functools.partial(equation.primitive.to_lojax, **params)
+        shapes = (jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars)
+        return self.run(jax.make_jaxpr(expand)(*shapes), *operands)
+
     # Arithmetic
 
     def _reduced(self, name: str, kind: str, x: Any, axes: Any) -> Any:
