@@ -13,8 +13,8 @@ from .harness import ON_CORES, ROOT
 
 # The order of the page. Any other module with a function `run` comes after these.
 ORDER = (
-    "fit", "scaling", "commands", "gpu", "answers", "posterior", "control", "policy", "analysis", "coverage",
-    "stochastic", "particles", "fractional", "spatial", "filtering", "tracking", "forecasting", "hub",
+    "fit", "scaling", "commands", "backend", "gpu", "answers", "posterior", "control", "policy", "analysis",
+    "coverage", "stochastic", "particles", "fractional", "spatial", "filtering", "tracking", "forecasting", "hub",
 )  # fmt: skip
 FOUND = sorted(each.stem for each in Path(__file__).parent.glob("*.py") if "\ndef run(" in each.read_text())
 NAMES = [name for name in dict.fromkeys([*ORDER, *FOUND]) if name in FOUND]

@@ -27,7 +27,7 @@ an instruction of the optimised program that launches something, times the round
 is a test of a loop whose length XLA does not know, or a branch. The fit is SIQR with six unknowns on Semarang's \
 {DAYS}-day windows, padded to 96 rows, at one step a day. The table is that fit's, and the sampler's noise is a \
 seventh unknown. Each of the three is taken as the public call hands it to JAX. \
-Compiling needs JAX's CUDA plugin, which the extra `cuda` \
+Compiling needs JAX's CUDA plugin, which the extra `cuda13` or `cuda12` \
 installs, and `JAX_PLATFORMS=cpu`. \
 Registers and spills are those that `ptxas` reports for `sm_80`.\
 """
@@ -35,8 +35,8 @@ FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after
 
 
 def a100():
-    if importlib.util.find_spec("jax_cuda12_plugin") is None:
-        raise SystemExit('This benchmark needs the CUDA plugin, but no GPU: pip install ".[cuda]"')
+    if not any(importlib.util.find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)):
+        raise SystemExit('This benchmark needs the CUDA plugin, but no GPU: pip install ".[cuda13]"')
     text = Path(__file__).with_name("a100.txtpb").read_text()
     devices = topologies.get_topology_desc("a100", "cuda", topology="1x1x1", target_config=text).devices
     return NamedSharding(Mesh(np.array(devices), ("x",)), PartitionSpec())

@@ -94,7 +94,7 @@ def wide_work_goes_to_both_gpus():
         assert set(uses) == {"cpu"}, uses
         np.testing.assert_allclose(found["I"], expected["I"], rtol=1e-9)
     assert "filtered" in uses_of(lambda: particles(particles=8000))[1]["gpu:0"]
-    grid = je.Grid((80, 80))
+    grid = je.Grid((90, 90))
     uses = uses_of(lambda: je.simulate_spatial(model, START, range(2), grid=grid, diffusivity=1e-5))[1]
     assert "_simulate" in uses["gpu:0"]
 
