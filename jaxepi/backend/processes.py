@@ -59,11 +59,15 @@ def _all_gather(values: np.ndarray) -> np.ndarray:
     own = cpu_devices()[0]
     first = {each.process_index: each for each in reversed(jax.devices(own.client))}
     mesh = Mesh(np.array([first[number] for number in sorted(first)]), "process")
+    split, whole = NamedSharding(mesh, PartitionSpec("process")), NamedSharding(mesh, PartitionSpec())
     with on_devices([own]):
-        parts = jax.make_array_from_process_local_data(
-            NamedSharding(mesh, PartitionSpec("process")), values[None]
-        )
-        return np.asarray(jax.device_put(parts, NamedSharding(mesh, PartitionSpec())).addressable_data(0))
+        part = jax.device_put(values[None], own)
+        stacked = jax.make_array_from_single_device_arrays((len(first), *values.shape), split, [part])
+        return np.asarray(jax.jit(_identity, out_shardings=whole)(stacked).addressable_data(0))
+
+
+def _identity(values: jax.Array) -> jax.Array:
+    return values
 
 
 def from_all_processes(arrays: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:

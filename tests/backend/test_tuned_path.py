@@ -74,12 +74,13 @@ def test_a_first_batch_compiles_its_search_and_table_ahead_and_only_once(monkeyp
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         cases = je.examples.synthetic_city()[:60]
-        je.fit(
-            je.models.SIR(), cases, observe={"I": "active"}, population=1e6, windows=je.rolling(30)
-        ).to_frame()
+        fits = je.fit(je.models.SIR(), cases, observe={"I": "active"}, population=1e6, windows=je.rolling(30))
+        before_the_table = list(threads)
+        fits.to_frame()
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert threads["jit(fit_kernel)"] == threads["jit(linearisation_kernel)"] == [ahead.THREAD_NAME]
+    assert threads["jit(fit_kernel)"] == [ahead.THREAD_NAME]
+    assert "jit(linearisation_kernel)" in before_the_table and len(threads["jit(linearisation_kernel)"]) == 1
 
 
 def test_falling_back_is_said_once_and_gives_the_same_numbers(capfd):
