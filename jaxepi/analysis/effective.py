@@ -17,6 +17,7 @@ from ..core.errors import InputError
 from ..core.model import Model, require_model
 from ..core.outbreak import Outbreak, as_outbreak
 from ..core.results.result import Result
+from ..core.results.stored_names import storable
 from ..core.results.trajectory import Trajectory
 from ..core.state import State
 from ..core.structure.groups import grouping
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable("Reproduction")
 class Reproduction(Result, eqx.Module):
     """How fast infection spreads along a trajectory.
 

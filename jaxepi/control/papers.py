@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float
 from ..core.errors import require_names
 from ..core.model import Model
 from ..core.parameters import parameter
+from ..core.results.stored_names import storable
 from ..core.state import State
 from ..core.structure.flows import Flow
 from ..models import SEQIRD, SIQR, SIR
@@ -19,6 +20,7 @@ from ..models.starts import USUAL_STARTS
 from .weighted_cost import weighted_cost
 
 
+@storable("ClosedSIR")
 class ClosedSIR(Model):
     """SIR in shares of a fixed population, with distancing."""
 

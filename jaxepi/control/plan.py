@@ -14,6 +14,7 @@ from ..core.outbreak import Outbreak, day_of, later, past_of
 from ..core.parameters import with_values
 from ..core.results.encoding import AbsentModel
 from ..core.results.result import Result
+from ..core.results.stored_names import storable
 from ..core.results.trajectory import Trajectory
 from ..core.structure.groups import axes_of, group_label
 from ..core.time.calendar import DateLike, Day
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable("Plan")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Plan(Result):
     """A schedule of controls and what it achieves.
@@ -204,6 +206,7 @@ class Plan(Result):
                 "ok": {"scalar": f"{label}.ok"},
                 "outputs": group("no outputs", "output"),
                 "_day": None,
+                "_labels": {"tuple": []},
             }
             roles = {
                 "infected": {"tuple": settings["infected"]},
@@ -223,6 +226,8 @@ class Plan(Result):
             "costates": group("costates"),
             "members": {"tuple": [course(f"member{index}") for index in range(record["members"])]},
             "_outbreaks": {"tuple": []},
+            "paths": None,
+            "baseline_paths": None,
         }
 
     def __repr__(self) -> str:

@@ -15,12 +15,14 @@ from .equations import checked_state, initial_state, keep_current
 from .errors import InputError, JaxepiWarning
 from .model import Model
 from .parameters import schedules_of, with_values
+from .results.stored_names import storable
 from .state import State
 from .time.calendar import DateLike, Day, are_dates
 from .time.clock import with_clock
 from .time.schedules import Interpolated, Spliced
 
 
+@storable("Past")
 class Past(NamedTuple):
     """Where a fractional derivative's memory begins: so many days before the outbreak's date, in this state."""
 
@@ -28,6 +30,7 @@ class Past(NamedTuple):
     state: State
 
 
+@storable("Outbreak")
 class Outbreak(eqx.Module):
     """A model with its state on a date. Any function that takes `model, initial` takes one in their place.
 

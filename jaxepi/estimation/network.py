@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.arrays import require_count
 from ..core.errors import InputError
-from ..core.results.encoding import storable
+from ..core.results.stored_names import storable
 from ..core.time.schedules import Schedule
 from .unknowns import Curve
 
@@ -42,7 +42,7 @@ class Network:
             raise InputError(f"The network's penalty must be a number, 0 or more, not {self.penalty!r}.")
 
 
-@storable
+@storable("NetworkSchedule")
 class NetworkSchedule(Schedule):
     """A positive rate that starts at `first`. The network's output multiplies its odds within `bounds`."""
 

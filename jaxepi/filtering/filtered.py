@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ..core.errors import InputError, require_names
 from ..core.results.result import Result
+from ..core.results.stored_names import storable
 from .errors import error_table, one_step_findings
 from .filter_inputs import FilterInputs
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable("Filtered")
 class Filtered(Result, eqx.Module):
     """A filter's or a smoother's estimates. A batch of series adds a first axis to each.
 

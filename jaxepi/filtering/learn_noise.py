@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from ..backend.compiling import compiled
 from ..core.arrays import is_traced, require_count
 from ..core.results.result import Result
+from ..core.results.stored_names import storable
 from .filter_inputs import FilterInputs
 from .filtered import Filtered, inputs_of
 from .maximum_likelihood import most_likely
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 _REACH = np.exp(25.0)
 
 
+@storable("LearnedNoise")
 class LearnedNoise(Result, eqx.Module):
     """The variances that `learn_noise` found, each as `kalman_filter` takes it.
 

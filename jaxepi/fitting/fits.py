@@ -12,6 +12,7 @@ import pandas as pd
 from ..backend.batching import Arrays, take
 from ..core.results.encoding import AbsentModel
 from ..core.results.result import Result
+from ..core.results.stored_names import storable
 from . import saving
 from .findings.cautions import about_priors, failures, implausible
 from .findings.determined import findings
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _RECORDED = ("settings", "device", "notes", "priors", "variations")
 
 
+@storable("Fits")
 class Fits(Examined, Result):
     """The fits of every region and window. `fits[i]` is the `WindowFit` of row `i` of `to_frame()`.
 

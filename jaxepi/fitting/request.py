@@ -1,10 +1,12 @@
 """What the user asked `fit` to estimate, checked and in a form that can be stored."""
 
+import copy
 import dataclasses
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
+from ..core.results.encoding import require_fields
 from ..estimation.covariates import Covariate
 from ..estimation.knowledge.diseases import Disease
 from ..estimation.knowledge.priors import Prior, prior_from, prior_record
@@ -13,14 +15,9 @@ from ..estimation.network import Network
 from ..estimation.series import Series, likelihood_of
 from ..estimation.varying import LEARN, Varying
 
+T = TypeVar("T")
 REST = "rest"
 Bounds = tuple[float, float]
-# The fields that format version 1 had. The others are stored only where they are used, so that a request which
-# uses none of them is recorded as it was then, and can resume from blocks of that version.
-_ALWAYS_STORED = {
-    *("observe", "loss", "fixed", "free", "initial", "varying", "order"),
-    *("column", "cumulative", "fraction", "delay", "weekday", "every", "smooth", "penalty"),
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,20 +82,57 @@ class Request:
         def pair(value: Any) -> Any:
             return tuple(value) if isinstance(value, list) else value
 
-        plain = ("loss", "fixed", "initial", "order", "held", "lead", "epoch", "from_epoch", "zero_at_origin")
-        plain += ("shared", "pooled", "scope", "noise_estimated")
-        return cls(
-            observe={label: Series(**each) for label, each in record["observe"].items()},
-            free={name: pair(bounds) for name, bounds in record["free"].items()},
-            varying={
-                name: Network(**each["network"]) if "network" in each else Varying(**each)
-                for name, each in record["varying"].items()
+        def make(kind: type[T], record: Mapping[str, Any]) -> T:
+            return kind(**_all_fields(kind, record))
+
+        stored = _all_fields(Request, record)
+        rebuilt = {
+            "observe": {label: make(Series, each) for label, each in stored["observe"].items()},
+            "free": {name: pair(bounds) for name, bounds in stored["free"].items()},
+            "varying": {
+                name: make(Network, each["network"]) if "network" in each else make(Varying, each)
+                for name, each in stored["varying"].items()
             },
-            covariates={name: Covariate(**each) for name, each in record.get("covariates", {}).items()},
-            priors={name: prior_from(each) for name, each in record.get("priors", {}).items()},
-            disease=Disease(**record["disease"]) if "disease" in record else None,
-            **{name: pair(record[name]) for name in plain if name in record},
-        )
+            "covariates": {name: make(Covariate, each) for name, each in stored["covariates"].items()},
+            "priors": {name: prior_from(each) for name, each in stored["priors"].items()},
+            "disease": stored["disease"] and make(Disease, stored["disease"]),
+        }
+        return cls(**{name: pair(value) for name, value in stored.items()} | rebuilt)
+
+
+# The fields that format version 1 did not have, and the value that each stands for where a record leaves it out. So a
+# request that uses none of them is recorded as it was then, and can resume from blocks of that version. These values
+# are part of the file format: they must not follow a change in the classes' defaults.
+_OMITTED: dict[type, dict[str, Any]] = {
+    Request: {
+        "held": {},
+        "covariates": {},
+        "lead": None,
+        "epoch": None,
+        "from_epoch": False,
+        "zero_at_origin": False,
+        "priors": {},
+        "disease": None,
+        "shared": (),
+        "pooled": (),
+        "scope": "all",
+        "noise_estimated": False,
+    },
+    Series: {"delay_sd": None, "since_last": False, "increments": None, "loss": None, "trials": None},
+    Varying: {"at": None},
+    Disease: {"generation_sd": None, "incubation": None, "uncertainty": 0.1, "source": ""},
+}
+
+
+def _all_fields(kind: Any, record: Mapping[str, Any]) -> dict[str, Any]:
+    """The value of every field of a dataclass, from its record."""
+    names, stored = [each.name for each in dataclasses.fields(kind)], {**_omitted(kind), **record}
+    require_fields(kind.__name__, names, stored)
+    return {name: stored[name] for name in names}
+
+
+def _omitted(kind: type) -> dict[str, Any]:
+    return next((copy.deepcopy(_OMITTED[base]) for base in kind.__mro__ if base in _OMITTED), {})
 
 
 def _record(value: Any) -> Any:
@@ -108,13 +142,11 @@ def _record(value: Any) -> Any:
         return prior_record(value)
     if not dataclasses.is_dataclass(value):
         return value
+    omitted = _omitted(type(value))
+    items = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
     fields = {
-        each.name: _record(item)
-        for each in dataclasses.fields(value)
-        if (item := getattr(value, each.name)) not in (each.default, {}) or each.name in _ALWAYS_STORED
+        name: _record(item) for name, item in items.items() if name not in omitted or item != omitted[name]
     }
-    if isinstance(value, Series) and value.loss is None:
-        del fields["loss"]
     return {"network": fields} if isinstance(value, Network) else fields
 
 

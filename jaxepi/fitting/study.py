@@ -30,6 +30,7 @@ from ..estimation.varying import Varying
 from .checks.suitability import require_covariates, require_suitable
 from .choose_unknowns import choose_unknowns, with_held_entries
 from .knowledge.choose_beliefs import Knowledge, choose_beliefs
+from .knowledge.weak_priors import WeakPriors
 from .objective import Learned, Objective, Window
 from .request import REST, Request
 
@@ -75,8 +76,12 @@ class Study:
         spans: tuple[np.ndarray, ...],
         longest: float = 0.0,
         lead_rows: int = 0,
+        weak_priors: WeakPriors | None = None,
     ) -> "Study":
-        """`longest` and `lead_rows` are the least to make room for, whatever these windows need."""
+        """`longest` and `lead_rows` are the least to make room for, whatever these windows need.
+
+        `weak_priors` are given only to rebuild an earlier study, and are its own.
+        """
         given = {name: value for name, value in request.initial.items() if value != REST}
         rest = next((name for name in request.initial if name not in given), None)
         model, x = with_held_entries(model, initial_state(model, given), request)
@@ -105,7 +110,7 @@ class Study:
                 "knots further apart, shorten the windows or fix some parameters."
             )
 
-        knowledge = choose_beliefs(model, x, unknowns, request, found)
+        knowledge = choose_beliefs(model, x, unknowns, request, found, weak_priors)
         model, unknowns = knowledge.model, knowledge.unknowns
         changing = [*(each.target for each in unknowns if each.role == "parameter"), *request.covariates]
 
@@ -163,7 +168,13 @@ class Study:
             (self.region, self.first, self.last),
         )
         return Study.of(
-            self.objective.model, request, self.panel, spans, self.longest, self.objective.lead_rows
+            self.objective.model,
+            request,
+            self.panel,
+            spans,
+            self.longest,
+            self.objective.lead_rows,
+            self.knowledge.weak_priors,
         )
 
     def __len__(self) -> int:

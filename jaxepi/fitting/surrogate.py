@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..core.arrays import require_count
 from ..core.errors import InputError, require_names
 from ..core.results.result import Result
+from ..core.results.stored_names import storable
 from ..core.state import State
 from ..optimize.loop import Evaluation, Search, minimise
 from .search.solve import MARQUARDT
@@ -26,6 +27,7 @@ HELD_OUT = 0.15
 MOST_WEIGHTS = 4000
 
 
+@storable("Surrogate")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Surrogate(Result):
     """A network that imitates a fitted model's curves. Its errors say nothing about the data.

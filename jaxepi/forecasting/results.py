@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..core.errors import require_names
 from ..core.results.result import Result
+from ..core.results.stored_names import storable
 from ..core.text import cell_text
 from ..core.time.calendar import DateLike
 from .hub import HubTask
@@ -114,6 +115,7 @@ class _QuantileResult(Result):
         )
 
 
+@storable("Forecast")
 class Forecast(_QuantileResult):
     """What `forecast` returns.
 
@@ -195,6 +197,7 @@ class Forecast(_QuantileResult):
         return "\n".join(["Forecast", table, *self.notes])
 
 
+@storable("Backtest")
 class Backtest(_QuantileResult):
     """What `backtest` returns.
 

@@ -5,10 +5,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..core.model import Model
 from ..core.parameters import parameter
+from ..core.results.stored_names import storable
 from ..core.state import State
 from ..core.structure.flows import Flow
 
 
+@storable("AgeSEIR")
 class AgeSEIR(Model):
     """SEIR by age group or patch. Every compartment holds one number for each group.
 

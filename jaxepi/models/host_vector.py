@@ -4,10 +4,12 @@ from jaxtyping import ArrayLike, Float
 
 from ..core.model import Model
 from ..core.parameters import parameter
+from ..core.results.stored_names import storable
 from ..core.state import State
 from ..core.structure.flows import Flow
 
 
+@storable("HostVector")
 class HostVector(Model):
     """The Ross-Macdonald model, with immunity in people and incubation in the vectors (Macdonald, 1957).
 

@@ -4,10 +4,12 @@ from jaxtyping import ArrayLike, Float
 
 from ..core.model import Model
 from ..core.parameters import parameter
+from ..core.results.stored_names import storable
 from ..core.state import State
 from ..core.structure.flows import Flow
 
 
+@storable("SEIHRD")
 class SEIHRD(Model):
     """SEIR in which the share `severity` of cases enter hospital, and the share `fatality` of those die there.
 

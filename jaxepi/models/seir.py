@@ -4,10 +4,12 @@ from jaxtyping import ArrayLike, Float
 
 from ..core.model import Model
 from ..core.parameters import parameter
+from ..core.results.stored_names import storable
 from ..core.state import State
 from ..core.structure.flows import Flow
 
 
+@storable("SEIR")
 class SEIR(Model):
     """SIR with a latent stage: `progression` is one over the latent period, and `birth` is per person.
 

@@ -4,10 +4,12 @@ from jaxtyping import ArrayLike, Float
 
 from ..core.model import Model
 from ..core.parameters import parameter
+from ..core.results.stored_names import storable
 from ..core.state import State
 from ..core.structure.flows import Flow
 
 
+@storable("SEQIRD")
 class SEQIRD(Model):
     """SEQIRD with three controls, after Kartono et al. (2024), with their Central Java values.
 

@@ -4,10 +4,12 @@ from jaxtyping import ArrayLike, Float
 
 from ..core.model import Model
 from ..core.parameters import parameter
+from ..core.results.stored_names import storable
 from ..core.state import State
 from ..core.structure.flows import Flow
 
 
+@storable("SIR")
 class SIR(Model):
     """SIR with frequency-dependent transmission, after Purwani et al. (2022), with their West Java rates.
 

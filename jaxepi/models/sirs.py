@@ -4,10 +4,12 @@ from jaxtyping import ArrayLike, Float
 
 from ..core.model import Model
 from ..core.parameters import parameter
+from ..core.results.stored_names import storable
 from ..core.state import State
 from ..core.structure.flows import Flow
 
 
+@storable("SIRS")
 class SIRS(Model):
     """SIR in which immunity lasts `1 / waning` days on average, whether it came from illness or a vaccine."""
 

@@ -4,10 +4,12 @@ from jaxtyping import ArrayLike, Float
 
 from ..core.model import Model
 from ..core.parameters import parameter
+from ..core.results.stored_names import storable
 from ..core.state import State
 from ..core.structure.flows import Flow
 
 
+@storable("TwoStrain")
 class TwoStrain(Model):
     """SIR with a resident strain and a variant, which is `advantage` times as transmissible.
 

@@ -15,6 +15,7 @@ from ...core.model import Model
 from ...core.outbreak import Outbreak
 from ...core.parameters import declared, schedules_of, with_values
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.state import State
 from ...core.time.schedules import scaled
 from ..steady_states.equilibria import entries
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable("Indices")
 @jax.tree_util.register_pytree_node_class
 class Indices(Result, State):
     """Sensitivity indices by parameter name. A parameter that is an array has one for each entry."""

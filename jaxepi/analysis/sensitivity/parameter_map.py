@@ -12,6 +12,7 @@ from ...core.model import Model, require_model
 from ...core.outbreak import Outbreak
 from ...core.parameters import as_bounds, checked_value, declared
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.state import State
 from ...core.text import apart_from
 from ..flow_graph import model_and_population, wholly_susceptible
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable("ParameterMap")
 @dataclasses.dataclass(frozen=True, eq=False)
 class ParameterMap(Result):
     """What `parameter_map` returns.

@@ -12,6 +12,7 @@ from ...core.model import Model
 from ...core.outbreak import Outbreak
 from ...core.parameters import as_bounds, checked_value
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.state import State
 from .outcomes import Outcome, as_outcome, evaluate, outcome_label, require_parameters, warn_of_failures
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable("Correlations")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Correlations(Result):
     """What `prcc` returns.

@@ -11,6 +11,7 @@ from ...core.errors import InputError
 from ...core.model import Model
 from ...core.outbreak import Outbreak
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.results.trajectory import Trajectory, total
 from ...core.text import apart_from
 from ...core.time.schedules import Piecewise
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable("Scenarios")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scenarios(Result):
     """What `scenario_table` returns. Each attribute has one item for each scenario.

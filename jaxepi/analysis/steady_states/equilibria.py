@@ -14,8 +14,8 @@ from ...core.errors import InputError
 from ...core.model import Model
 from ...core.outbreak import Outbreak
 from ...core.parameters import schedules_of
-from ...core.results.encoding import storable
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.state import State
 from ...core.structure.groups import Labels, axes_of, group_label
 from ...core.time.clock import depends_on_time
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@storable
+@storable("Equilibrium")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium:
     """A steady state.
@@ -56,6 +56,7 @@ class Equilibrium:
         return f"Equilibrium({state_text(self.state)}; {'stable' if self.stable else 'unstable'})"
 
 
+@storable("Equilibria")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibria(Result):
     """What `equilibria` returns.

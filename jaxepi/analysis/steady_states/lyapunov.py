@@ -19,6 +19,7 @@ from ...core.model import Model, require_model
 from ...core.outbreak import Outbreak, require_ode
 from ...core.parameters import as_bounds
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.state import State
 from ...core.structure.flows import arriving, leaving
 from ...core.structure.groups import grouping
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable("LyapunovCheck")
 @dataclasses.dataclass(frozen=True, eq=False)
 class LyapunovCheck(Result):
     """What `check_lyapunov` returns.

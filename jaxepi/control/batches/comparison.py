@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.errors import unknown_name
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.text import cell_text
 from ..plan import Plan
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable("Comparison")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result, Mapping[Any, Plan]):
     """Plans by scenario, such as `"masks+treatment"` and `"none"`, by weight, or by region.

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.text import cell_text
 from ..plan import Plan
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable("Trial")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Trial(Result):
     """How three policies fared on the same draws: `feedback`, the `fixed plan`, and the best `threshold rule`.

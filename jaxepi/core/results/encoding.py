@@ -1,38 +1,33 @@
-"""A result's contents as JSON and arrays, and back. Only listed classes are rebuilt, and no code is stored."""
+"""A result's contents as JSON and arrays, and back. Only storable classes are rebuilt, and no code is stored."""
 
 import dataclasses
-import importlib
-from collections.abc import Mapping
-from typing import Any, TypeVar
+import warnings
+from collections.abc import Container, Iterable, Mapping
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 
 from ..arrays import on_device
-from ..errors import InputError
+from ..errors import InputError, JaxepiWarning
 from ..model import Model, require_model
-from ..outbreak import Outbreak, Past
 from ..parameters import declared, with_values
 from ..state import State
 from ..time import schedules
-from ..time.calendar import Day
 from ..time.clock import with_offset, without_clock
+from .stored_names import is_ours, is_storable, stored_class, stored_name
 
-T = TypeVar("T", bound=type)
 Arrays = dict[str, np.ndarray]
-_STORABLE: dict[str, Any] = {}
 
 
-def storable(kind: T) -> T:
-    """Let a dataclass or named tuple be stored. Its name and its fields' names become part of the format."""
-    _STORABLE[kind.__name__] = kind
-    return kind
+class IncompleteFile(Exception):
+    """A file lacks something that it must hold. `Result.load` adds the file's name."""
 
 
-for _kind in (Day, Outbreak, Past, schedules.Dates, schedules.Shifted, schedules.Scaled, schedules.Spliced):
-    storable(_kind)
-for _kind in (schedules.Piecewise, schedules.Spline, schedules.UnevenSpline, schedules.Interpolated):
-    storable(_kind)
+def require_fields(owner: str, needed: Iterable[str], stored: Container[str]) -> None:
+    """Refuse a file that lacks a field. A default in its place could change the result unnoticed."""
+    if missing := [name for name in needed if name not in stored]:
+        raise IncompleteFile(f"{owner} has no {', '.join(missing)}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,13 +69,22 @@ def encode(value: Any, arrays: Arrays) -> Any:
         return _encode_model(value, arrays)
     if isinstance(value, AbsentModel):
         raise value.error("Result")
-    if _STORABLE.get(type(value).__name__) is type(value):
-        return {"class": type(value).__name__, "fields": each(stored_fields(value))}
+    if isinstance(value, schedules.Function):
+        return {"code": "Function"}
+    if is_storable(type(value)) or is_ours(type(value)):
+        return {"class": stored_name(type(value)), "fields": each(stored_fields(value))}
     if isinstance(value, Mapping):
         return {"dict": [[encode(key, arrays), encode(item, arrays)] for key, item in value.items()]}
     if type(value) in (tuple, list):
         return {type(value).__name__: [encode(item, arrays) for item in value]}
-    return {"code": getattr(value, "__name__", type(value).__name__)}
+    name = getattr(value, "__name__", type(value).__name__)
+    if not callable(value):
+        warnings.warn(
+            f"A {name} cannot be stored, so the file holds only that word. Use numbers, text or arrays.",
+            JaxepiWarning,
+            stacklevel=2,
+        )
+    return {"code": name}
 
 
 def stored_fields(value: Any) -> dict[str, Any]:
@@ -95,12 +99,11 @@ def stored_fields(value: Any) -> dict[str, Any]:
 
 def _encode_model(model: Model, arrays: Arrays) -> dict[str, Any]:
     model, shift, epoch = without_clock(model)
-    name = type(model).__name__
     values = {each.name: getattr(model, each.name) for each in dataclasses.fields(model)}
     plain = {key: v for key, v in values.items() if eqx.is_array_like(v) or isinstance(v, str)}
     return {
-        "model": name,
-        "catalogue": _catalogue(name) is type(model),
+        "model": _model_name(model),
+        "catalogue": is_storable(type(model)),
         "parameters": {key: encode(values[key], arrays) for key in declared(model)},
         "fields": {
             key: encode(np.asarray(v), arrays) for key, v in plain.items() if key not in declared(model)
@@ -109,9 +112,16 @@ def _encode_model(model: Model, arrays: Arrays) -> dict[str, Any]:
     }
 
 
-def _catalogue(name: str) -> Any:
-    models = importlib.import_module("jaxepi.models")  # A later layer, which only this look-up needs.
-    return getattr(models, name) if name in models.__all__ else None
+def _model_name(model: Model) -> str:
+    kind = type(model)
+    # `stratify` and `with_stages` make a class at run time. It is passed again on loading, as a user's own is.
+    return kind.__name__ if "_recipe" in vars(kind) else stored_name(kind)
+
+
+def _class_named(name: str) -> type:
+    if (kind := stored_class(name)) is None:
+        raise IncompleteFile(f"this version of jaxepi has no class {name}")
+    return kind
 
 
 class _NeedsCode(Exception):
@@ -139,7 +149,7 @@ def decode(tree: Any, arrays: Arrays, model: Model | None = None, code: Any = No
         case {"model": _}:
             return _decode_model(tree, arrays, model)
         case {"class": name, "fields": fields}:
-            return rebuilt(_STORABLE[name], {key: inner(item) for key, item in fields.items()})
+            return rebuilt(_class_named(name), {key: inner(item) for key, item in fields.items()})
         case {"dict": pairs}:
             return {inner(key): inner(item) for key, item in pairs}
         case {"tuple": items}:
@@ -154,16 +164,32 @@ def decode(tree: Any, arrays: Arrays, model: Model | None = None, code: Any = No
 def rebuilt(kind: Any, fields: dict[str, Any]) -> Any:
     """A storable object from its fields, which were checked when it was first made."""
     if issubclass(kind, tuple):
+        require_fields(kind.__name__, kind._fields, fields)  # pyright: ignore[reportAttributeAccessIssue]
         return kind(**fields)
-    made = object.__new__(kind)
-    # A field that was added since the file was written has its default.
-    usual = {
-        each.name: each.default
-        for each in dataclasses.fields(kind)
-        if each.default is not dataclasses.MISSING
+    declared_fields = {each.name: each for each in dataclasses.fields(kind)}
+    # A user cannot write a migration, so a field that their subclass has gained since takes its default.
+    ours = {
+        name for base in filter(is_ours, kind.__mro__) for name in getattr(base, "__dataclass_fields__", ())
     }
-    vars(made).update(usual | fields)
+    defaults = {
+        name: each.default
+        for name, each in declared_fields.items()
+        if name not in fields and name not in ours and each.default is not dataclasses.MISSING
+    }
+    require_fields(kind.__name__, declared_fields, fields | defaults)
+    _warn_of_new_fields(kind.__name__, list(defaults))
+    made = object.__new__(kind)
+    vars(made).update(defaults | fields)
     return made
+
+
+def _warn_of_new_fields(owner: str, names: list[str]) -> None:
+    if names:
+        warnings.warn(
+            f"{owner} was stored without {', '.join(names)}, so the value in your code is used.",
+            JaxepiWarning,
+            stacklevel=2,
+        )
 
 
 def _decode_model(about: dict[str, Any], arrays: Arrays, given: Model | None) -> Model | AbsentModel:
@@ -171,11 +197,18 @@ def _decode_model(about: dict[str, Any], arrays: Arrays, given: Model | None) ->
     name = about["model"]
     if given is not None:
         require_model(given)
-        if type(given).__name__ != name:
-            raise InputError(f"This result is of {name}, not {type(given).__name__}. Pass that model.")
         given = without_clock(given)[0]
+        if _model_name(given) != name:
+            raise InputError(f"This result is of {name}, not {type(given).__name__}. Pass that model.")
     elif not about["catalogue"]:
         return AbsentModel(name)
+
+    kind: Any = _class_named(name) if given is None else type(given)
+    if is_storable(kind):
+        fields = (each.name for each in dataclasses.fields(kind))
+        require_fields(name, fields, about["parameters"] | about["fields"])
+    elif given is not None:
+        _warn_of_new_fields(name, [each for each in declared(given) if each not in about["parameters"]])
 
     def code_of(parameter: str) -> Any:
         value = getattr(given, parameter, None)
@@ -195,7 +228,7 @@ def _decode_model(about: dict[str, Any], arrays: Arrays, given: Model | None) ->
             return AbsentModel(name)
         raise InputError(f"{missing} was a function of time. Pass the model with that function.") from None
     values = on_device(values)
-    model = _catalogue(name)(**values) if given is None else given.replace(**values)
+    model = kind(**values) if given is None else given.replace(**values)
     fields = {key: decode(item, arrays) for key, item in about["fields"].items() if hasattr(model, key)}
     model = with_values(
         model, {k: v if eqx.is_array(getattr(model, k)) else v.item() for k, v in fields.items()}

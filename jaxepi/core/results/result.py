@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Self
 from ..errors import InputError
 from ..model import Model
 from . import storage
-from .encoding import Arrays, decode, encode, rebuilt, storable, stored_fields
+from .encoding import Arrays, IncompleteFile, decode, encode, rebuilt, stored_fields
+from .stored_names import stored_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,11 +19,6 @@ class Result:
     """A result. Each has a `status`, in a word or in one for each member of a batch."""
 
     __slots__ = ()
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if cls.__module__.startswith("jaxepi."):
-            storable(cls)
 
     def to_frame(self) -> "pd.DataFrame":
         """The result as a table."""
@@ -72,13 +68,17 @@ class Result:
             )
         except InputError:
             raise
-        except (KeyError, TypeError, IndexError):
-            kind = cls._file_kind()
-            raise InputError(f"{path} lacks part of a {kind}. Give the {kind}.npz of a run.") from None
+        except (IncompleteFile, KeyError, TypeError, IndexError) as error:
+            cause = f"it has no {error}" if isinstance(error, KeyError) else error
+            raise InputError(
+                f"{path} lacks part of a {cls._file_kind()}: {cause}. Open it with the version of jaxepi that "
+                "wrote it, or compute it again."
+            ) from None
 
     @classmethod
     def _file_kind(cls) -> str:
-        return re.sub("(?<=.)([A-Z])", r"_\1", cls.__name__).lower()
+        """The `kind` in the file's record: the stored name in snake case."""
+        return re.sub("(?<=.)([A-Z])", r"_\1", stored_name(cls)).lower()
 
     def _record(self) -> dict[str, Any]:
         """Plain JSON values for the top of the file's record."""

@@ -17,6 +17,7 @@ from ..structure.groups import Labels, axes_of, group_label
 from ..text import cell_text
 from ..time.calendar import Day
 from .result import Result
+from .stored_names import storable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,6 +87,7 @@ class Simulation(Result, eqx.Module):
         return f"{self.times.shape[-1]} times{span}"
 
 
+@storable("Trajectory")
 class Trajectory(Simulation):
     """A model's course. `trajectory["I"]` is a compartment or output, `trajectory["infection"]` a flow's total.
 

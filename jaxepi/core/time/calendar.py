@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..results.stored_names import storable
 
 DateLike = str | int | float | datetime.date | np.datetime64 | np.number
 _YEAR_FIRST = re.compile(r"\s*(\d{4})([-/.])(\d{1,2})\2(\d{1,2})($|[T\s])")
@@ -15,6 +16,7 @@ _NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?\s*", re.IGNORECASE)
 _SECONDS = 86400
 
 
+@storable("Day")
 @dataclasses.dataclass(frozen=True)
 class Day:
     """A moment, as a date or as a plain number."""

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..arrays import as_floats, as_times, is_traced
 from ..errors import InputError
+from ..results.stored_names import storable
 from .calendar import are_dates, as_dates, parse_days
 
 
@@ -40,6 +41,7 @@ def counting_from(day: Any) -> Iterator[Epoch]:
         _EPOCH.reset(token)
 
 
+@storable("Dates")
 class Dates(eqx.Module):
     """Dates in the place of times. NumPy reads them as `datetime64`."""
 
@@ -95,6 +97,7 @@ class Function(Schedule):
         return jnp.asarray(eqx.combine(self.arrays, self.rest)(t), dtype=float)
 
 
+@storable("Shifted")
 class Shifted(Schedule):
     """Any schedule on a later clock: its value at t is the inner one's at `t + shift`."""
 
@@ -112,6 +115,7 @@ class Shifted(Schedule):
             return self.schedule.jumps - self.shift
 
 
+@storable("Scaled")
 class Scaled(Schedule):
     """A schedule times a factor."""
 
@@ -126,6 +130,7 @@ class Scaled(Schedule):
         return self.schedule.jumps
 
 
+@storable("Spliced")
 class Spliced(Schedule):
     """One value or schedule until `time`, and another from then on."""
 
@@ -198,6 +203,7 @@ def _position(times: Float[Array, " knots"], t: Any) -> tuple[Array, Array]:
     return piece, jnp.clip((t - times[piece]) / (times[piece + 1] - times[piece]), 0, 1)
 
 
+@storable("Piecewise")
 class Piecewise(Tabulated):
     """A step function: `values[i]` holds from `times[i]` until the next time. The times may be dates.
 
@@ -213,6 +219,7 @@ class Piecewise(Tabulated):
         return times_of(self.times)[1:]
 
 
+@storable("Interpolated")
 class Interpolated(Tabulated):
     """Straight lines between a covariate's reports, and constant outside them."""
 
@@ -224,6 +231,7 @@ class Interpolated(Tabulated):
         return values[piece] + share * (values[piece + 1] - values[piece])
 
 
+@storable("Spline")
 class Spline(Tabulated):
     """A smooth curve: the natural cubic B-spline whose control points are `values` at `times`.
 
@@ -255,6 +263,7 @@ class Spline(Tabulated):
         return jnp.asarray(sum(weight * padded[piece + k] for k, weight in enumerate(weights))) / 6
 
 
+@storable("UnevenSpline")
 class UnevenSpline(Spline):
     """A `Spline` at any times: each of its pieces is stretched to fit between two of them."""
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ...backend.devices import require_memory
 from ...core.arrays import as_floats, require_count, require_positive
 from ...core.errors import InputError
-from ...core.results.encoding import storable
+from ...core.results.stored_names import storable
 from ...core.results.trajectory import Simulation, Trajectory
 from ...core.state import State
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 AXES = ("x", "y")
 
 
-@storable
+@storable("Grid")
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, init=False)
 class Grid:
@@ -81,6 +81,7 @@ class Grid:
         return functools.reduce(np.multiply.outer, bells)
 
 
+@storable("SpatialTrajectory")
 class SpatialTrajectory(Simulation):
     """A model's course in space. `result["I"]` is a density, in people for a unit of length or area.
 

@@ -11,12 +11,14 @@ from jaxtyping import Array, Float
 
 from ...core.arrays import as_floats, is_traced
 from ...core.errors import InputError
+from ...core.results.stored_names import storable
 from ...core.results.trajectory import Simulation, Trajectory, peak_and_size
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@storable("Paths")
 class Paths(Simulation):
     """Paths of a Markov chain or of draws. `paths["I"]` is a compartment, `paths["infection"]` a cumulative flow.
 

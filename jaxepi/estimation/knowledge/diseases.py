@@ -11,6 +11,7 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from ...core.errors import InputError, unknown_name
+from ...core.results.stored_names import storable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +23,7 @@ MOST_LATENT = 0.6
 USUAL_VARIATION = 0.5
 
 
+@storable("Disease")
 @dataclasses.dataclass(frozen=True)
 class Disease:
     """What is known of a disease. Pass one as `disease=`, in place of a name from `jaxepi diseases`.

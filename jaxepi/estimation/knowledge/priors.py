@@ -19,7 +19,8 @@ from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array, ArrayLike, Float
 
 from ...core.errors import InputError
-from ...core.results.encoding import decode, encode, storable
+from ...core.results.encoding import decode, encode
+from ...core.results.stored_names import storable
 
 # So many standard deviations to each side of a normal's mean hold 95% of it.
 Z95 = 1.959964
@@ -132,7 +133,7 @@ class _Bell(Prior):
         return -jnp.log(self._moments(jnp)[1]) - _LOG_ROOT_TWO_PI
 
 
-@storable
+@storable("Normal")
 class Normal(_Bell):
     """A normal prior. Like any prior, it is cut at the bounds of the quantity that it is put on."""
 
@@ -150,7 +151,7 @@ class Normal(_Bell):
         return self.mean, self.sd
 
 
-@storable
+@storable("LogNormal")
 class LogNormal(_Bell):
     """A prior whose logarithm is normal, with the standard deviation `sigma`: 0.1 is about 10%."""
 
@@ -171,7 +172,7 @@ class LogNormal(_Bell):
         return xp.log(self.median), self.sigma
 
 
-@storable
+@storable("Gamma")
 class Gamma(Prior):
     """A gamma prior, with the mean `shape / rate`."""
 
@@ -198,7 +199,7 @@ class Gamma(Prior):
         return self.shape * (jnp.log(self.shape) - 1) - gammaln(self.shape)
 
 
-@storable
+@storable("Exponential")
 class Exponential(Gamma):
     """An exponential prior, with the mean `1 / rate`."""
 
@@ -209,7 +210,7 @@ class Exponential(Gamma):
         return f"Exponential({float(self.rate):.4g})"
 
 
-@storable
+@storable("Beta")
 class Beta(Prior):
     """A beta prior for a share, with the mean `a / (a + b)`."""
 
@@ -238,7 +239,7 @@ class Beta(Prior):
         return self._unnormalised(jnp.log(self.a / self.b)) - betaln(self.a, self.b)
 
 
-@storable
+@storable("Uniform")
 class Uniform(Beta):
     """A prior under which all values from `low` to `high` are equally likely."""
 

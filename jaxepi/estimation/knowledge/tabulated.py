@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from ...core.errors import InputError
 from ...core.parameters import with_values
-from ...core.results.encoding import storable
+from ...core.results.stored_names import storable
 from .priors import Prior
 
 KNOTS = 257
@@ -24,7 +24,7 @@ _PROBES = 4097
 _WIDEST, _DEEPEST = 60.0, 500.0
 
 
-@storable
+@storable("TabulatedPrior")
 class TabulatedPrior(Prior):
     """A prior read from the user's own. The knots are even in asinh((scaled - mode) / width), up to `reach`."""
 

@@ -13,8 +13,9 @@ from ...core.errors import InputError, SolveError, require_names
 from ...core.model import Model
 from ...core.outbreak import Outbreak, later, outbreak_of
 from ...core.parameters import with_values
-from ...core.results.encoding import AbsentModel, storable
+from ...core.results.encoding import AbsentModel
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.state import State
 from ...core.text import cell_text
 from ...core.time.calendar import DateLike, Day
@@ -24,13 +25,13 @@ from ...estimation.knowledge.diseases import Disease
 from ...models.building.structured import with_stages
 from .tables import ENDS
 
-storable(Disease)
 ASK_FOR_R = (
     "The reproduction number needs the generation time. Give --disease or --generation-time, or in Python "
     "disease= or generation_time=."
 )
 
 
+@storable("Tracking")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Tracking(Result):
     """What `track` returns.

@@ -1,7 +1,6 @@
 """Which priors a fit has: the user's, a disease's generation time, and the weak ones that go with it."""
 
 import dataclasses
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -18,23 +17,13 @@ from ...core.structure.groups import group_label
 from ...core.time.schedules import counting_from
 from ...estimation.influence import Influence, transmission_among
 from ...estimation.knowledge.pacing import pace_of, paced
-from ...estimation.knowledge.priors import LogNormal, Normal, Prior
+from ...estimation.knowledge.priors import LogNormal, Prior
 from ...estimation.unknowns import Unknown, Unknowns
 from ..choose_unknowns import WIDE_RANGE
 from ..request import Request, split_entry
 from .asked import RECIPROCAL, subject, usual_values
 from .beliefs import Belief
-
-# The weak priors, as standard deviations of logarithms.
-# How the generation time divides among the rates that make it up, and the infected among their stages.
-_RATES_APART, _STAGES_APART = Normal(0, 0.7), Normal(0, 1.0)
-# A disease says more of two rates, one for its latent period and one for the rest.
-_LATENT_APART = Normal(0, 0.35)
-# Any other parameter or initial value, about its start.
-_PARAMETER, _INITIAL = Normal(0, 1.5), Normal(0, 2.5)
-# The susceptible pool. Its unit is about the least that the wave needs, and it may be far more.
-_POOL = Normal(math.log(10), 2.0)
-_R_AT_START = LogNormal(1.5, 1.5)
+from .weak_priors import DEFAULT_WEAK_PRIORS, WeakPriors
 
 
 class Knowledge(NamedTuple):
@@ -42,11 +31,13 @@ class Knowledge(NamedTuple):
 
     Attributes:
         model: The model, with its estimated rates set to give the generation time that is believed.
+        weak_priors: What the weak priors among `beliefs` were chosen from.
         variation: The standard deviation of its generation time over the mean, if that was needed.
     """
 
     model: Model
     unknowns: Unknowns
+    weak_priors: WeakPriors
     beliefs: tuple[Belief, ...] = ()
     notes: tuple[str, ...] = ()
     variation: float | None = None
@@ -77,8 +68,19 @@ def named(unknowns: Unknowns, name: str) -> list[Unknown]:
 
 
 def choose_beliefs(
-    model: Model, x: State, unknowns: Unknowns, request: Request, influence: Influence
+    model: Model,
+    x: State,
+    unknowns: Unknowns,
+    request: Request,
+    influence: Influence,
+    earlier: WeakPriors | None,
 ) -> Knowledge:
+    """The priors of a fit.
+
+    `earlier` holds the weak priors of a fit that is being rebuilt, or is None for a new one. A fit that is rebuilt
+    keeps its model's rates too, since some weak priors are centred on them.
+    """
+    weak_priors = DEFAULT_WEAK_PRIORS if earlier is None else earlier
     unknowns, notes = _with_links(model, unknowns, request)
     beliefs, covered, variation = [], set(), None
     # An entry's own prior comes before that of its whole array.
@@ -104,9 +106,11 @@ def choose_beliefs(
                 f"{type(model).__name__} has no infections, so no R0 or generation time. Declare its infected "
                 "compartments, or leave out the disease and those priors."
             )
-        model, pacing, variation = _with_generation_time(model, x, unknowns, request, beliefs, notes)
+        model, pacing, variation = _with_generation_time(
+            model, x, unknowns, request, beliefs, notes, set_rates=earlier is None
+        )
         loose = [each for each in unknowns if each.name not in covered and each.floor is not None]
-        beliefs += _weak(model, x, loose, pacing, request, influence, beliefs)
+        beliefs += _weak(model, x, loose, pacing, request, influence, beliefs, weak_priors)
 
     # What a prior keeps away from zero is searched for in its plain logarithm.
     wide = {p for each in beliefs if each.weak or each.prior.support[0] is not None for p in each.places}
@@ -123,7 +127,7 @@ def choose_beliefs(
     for index, each in enumerate(beliefs):
         owners = rests_on.get(each.on) or [u for u in unknowns if u.first in each.places]
         beliefs[index] = dataclasses.replace(each, once=bool(owners) and all(u.link != "own" for u in owners))
-    return Knowledge(model, unknowns, tuple(beliefs), tuple(notes), variation)
+    return Knowledge(model, unknowns, weak_priors, tuple(beliefs), tuple(notes), variation)
 
 
 def _places(unknowns: Sequence[Unknown]) -> tuple[int, ...]:
@@ -151,7 +155,14 @@ def _with_links(model: Model, unknowns: Unknowns, request: Request) -> tuple[Unk
 
 
 def _with_generation_time(
-    model: Model, x: State, unknowns: Unknowns, request: Request, beliefs: list[Belief], notes: list[str]
+    model: Model,
+    x: State,
+    unknowns: Unknowns,
+    request: Request,
+    beliefs: list[Belief],
+    notes: list[str],
+    *,
+    set_rates: bool,
 ) -> tuple[Model, list[Unknown], float]:
     """The model at the generation time that is believed, the unknowns that this rests on, and its variation.
 
@@ -196,7 +207,7 @@ def _with_generation_time(
             notes.append(f"{held}, and {whose} is {middle:.3g}. R rests on the rates that are held.")
         return model, pacing, sd / mean
     whole = [each.target for each in pacing if each.entry is None and each.target in constants_of(model)]
-    if whole and 0 < middle < np.inf:
+    if set_rates and whole and 0 < middle < np.inf:
         latent = None if disease is None else disease.latent * middle / disease.generation_time
         model = paced(model, people, whole, middle, latent)
         (mean, _, sd), _ = pace_of(model, people, names)
@@ -218,6 +229,7 @@ def _weak(
     request: Request,
     influence: Influence,
     beliefs: list[Belief],
+    priors: WeakPriors,
 ) -> list[Belief]:
     """Weak priors for the unknowns `loose`, which have none of their own."""
 
@@ -236,25 +248,26 @@ def _weak(
     found = []
     if any(each.on == "generation_time" for each in beliefs):
         timed = request.disease is not None and len(pacing) == 2 and len(influence.infectious) > 1
-        found += belief("the proportions of {}", "contrasts", _LATENT_APART if timed else _RATES_APART, rates)
+        apart = priors.latent_apart if timed else priors.rates_apart
+        found += belief("the proportions of {}", "contrasts", apart, rates)
     if request.disease is None:
         return found
     transmission = _transmission(
         model, x, [u.target for u in parameters if u.target in influence.infection_only]
     )
     if transmission is not None and not any(each.on == "r0" for each in beliefs):
-        found.append(Belief("R at the start", "r_start", _R_AT_START, weak=True))
+        found.append(Belief("R at the start", "r_start", priors.r_at_start, weak=True))
     starts = [each for each in loose if each.role == "initial"]
     stages = [each for each in starts if each.target in influence.infectious]
-    found += belief("the proportions of {}", "contrasts", _STAGES_APART, stages)
+    found += belief("the proportions of {}", "contrasts", priors.stages_apart, stages)
     for each in (*parameters, *starts):
         if each not in (*rates, *stages) and each.target != transmission and not each.curve:
             prior = (
-                _PARAMETER
+                priors.parameter
                 if each in parameters
-                else _POOL
+                else priors.pool
                 if each.target in influence.susceptible
-                else _INITIAL
+                else priors.initial
             )
             found += belief("{}", "coordinates", prior, [each])
     return found

@@ -16,6 +16,7 @@ from ...core.errors import InputError, SolveError
 from ...core.outbreak import Outbreak
 from ...core.results.encoding import AbsentModel
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.time.calendar import DateLike
 from .. import saving
 from .cloud import Cloud
@@ -27,6 +28,7 @@ THIN = 10
 _MOST_SAID = 8
 
 
+@storable("Particles")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Particles(Result):
     """What `particle_filter` returns: a filter for each window and set of parameters.

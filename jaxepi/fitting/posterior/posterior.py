@@ -14,6 +14,7 @@ from ...core.arrays import require_count
 from ...core.errors import InputError, JaxepiWarning, SolveError, unknown_name
 from ...core.outbreak import Outbreak
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.time.calendar import DateLike, Day
 from ..findings.wording import are, column, windows
 from ..fits import Fits
@@ -41,6 +42,7 @@ _STREAKS = 0.5
 _SUMMARY = ("mean", "sd", "median", "lower", "upper")
 
 
+@storable("Posterior")
 class Posterior(Result):
     """Draws from the posterior of every window of some fits.
 

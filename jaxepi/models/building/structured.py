@@ -13,6 +13,7 @@ from ...core.equations import structure
 from ...core.errors import InputError, require_names
 from ...core.model import Model, require_model
 from ...core.parameters import checked_value, declared, parameter
+from ...core.results.stored_names import stored_name
 from ...core.state import State
 from ...core.structure.flows import Flow
 from ...core.structure.groups import Grouping
@@ -175,4 +176,6 @@ def _class_of(recipe: _Recipe) -> type[Model]:
     if "outputs" not in {field.name for field in dataclasses.fields(base)}:
         members["outputs"] = outputs
     metaclass: Any = type(base)
-    return metaclass("Staged" * bool(stages) + "Stratified" * bool(strata) + base.__name__, (base,), members)
+    # The name is stored with results, so it must not change if the base class is renamed.
+    name = "Staged" * bool(stages) + "Stratified" * bool(strata) + stored_name(base)
+    return metaclass(name, (base,), members)
