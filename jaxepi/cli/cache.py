@@ -1,12 +1,17 @@
 """The folder in which the command keeps traced and compiled programs."""
 
 import contextlib
+import logging
 import os
 import re
 from pathlib import Path
 
 MOST_BYTES = 256 * 2**20
 _DAMAGED = re.compile(r"Error reading persistent compilation cache entry for '([\w.<> -]+)'")
+_UNWRITABLE = "Error writing persistent compilation cache entry"
+_MATPLOTLIB_UNWRITABLE = re.compile(
+    "mkdir -p failed|is not a writable directory|created a temporary|Could not save font_manager cache"
+)
 
 
 def own_folder() -> Path:
@@ -43,3 +48,20 @@ def drop_if_damaged(warning: str) -> bool:
         ):
             path.unlink(missing_ok=True)
     return True
+
+
+def unwritable_note(warning: str) -> str | None:
+    """A plain note in place of JAX's warning that it cannot store a program, or None for any other warning."""
+    if not warning.startswith(_UNWRITABLE):
+        return None
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or own_folder()
+    return (
+        f"The compilation cache in {folder} cannot be written to, so every run compiles again. Check its "
+        "permissions and the free space, or set JAX_COMPILATION_CACHE_DIR to another folder."
+    )
+
+
+def silence_font_cache() -> None:
+    """Drop Matplotlib's several log lines about a cache that it cannot write. It only lists its fonts again."""
+    for name in ("matplotlib", "matplotlib.font_manager"):
+        logging.getLogger(name).addFilter(lambda line: not _MATPLOTLIB_UNWRITABLE.search(line.getMessage()))

@@ -14,7 +14,7 @@ from ..core.errors import InputError
 from ..core.results.writing import write_error
 
 LOCK_FILE = ".jaxepi-lock"
-_ATTEMPTS = 10
+_RETRIES = 10
 
 
 class FolderInUse(InputError):
@@ -46,28 +46,31 @@ def lock_folder(folder: Path, *, new: bool = False) -> Iterator[None]:
 
 
 def _acquire(folder: Path, new: bool) -> int:
-    """The descriptor of the locked file. A command that is just ending may delete the file or the folder."""
+    """The descriptor of the locked file."""
     path = folder / LOCK_FILE
-    for attempt in range(1, _ATTEMPTS + 1):
+    if new:
         try:
-            folder.mkdir(parents=True, exist_ok=not new)
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+            folder.mkdir(parents=True)
         except FileExistsError:
-            if new:
-                break
-            raise
-        except FileNotFoundError:
-            if attempt == _ATTEMPTS:
-                raise
-            continue
-        locked = _try_lock(descriptor)
-        with contextlib.suppress(FileNotFoundError):
-            if locked and os.path.samestat(os.fstat(descriptor), path.stat()):
+            raise FolderInUse(folder) from None
+    # A command that is just ending may delete the file or the folder between any two of these steps.
+    for _ in range(_RETRIES):
+        with contextlib.suppress(FileNotFoundError, FileExistsError), contextlib.ExitStack() as on_failure:
+            descriptor = _open_and_lock(path)
+            on_failure.callback(os.close, descriptor)
+            if os.path.samestat(os.fstat(descriptor), path.stat()):
+                on_failure.pop_all()
                 return descriptor
+    return _open_and_lock(path)  # Some network drives give a file no constant identity.
+
+
+def _open_and_lock(path: Path) -> int:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    if not _try_lock(descriptor):
         os.close(descriptor)
-        if not locked:
-            break
-    raise FolderInUse(folder)
+        raise FolderInUse(path.parent)
+    return descriptor
 
 
 def _try_lock(descriptor: int) -> bool:

@@ -1,9 +1,11 @@
-"""The command line being run, for the record in a report."""
+"""The command being run: its command line, for the record in a report, and what to release when it ends."""
 
 import shlex
+from contextlib import ExitStack
 from contextvars import ContextVar
 
 ARGUMENTS: ContextVar[list[str]] = ContextVar("arguments")
+CLEANUP: ContextVar[ExitStack] = ContextVar("cleanup")
 
 
 def command_line() -> str:

@@ -1,5 +1,6 @@
 """What a command leaves behind: files in its output folder, and lines in the terminal."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,8 +10,10 @@ import typer
 
 from ..core.errors import InputError
 from ..core.progress import progress_bar as progress_bar
+from ..core.results.writing import atomic
 from ..core.text import cell_text, csv_text
-from .invocation import command_line
+from .folder_lock import FolderInUse, lock_folder
+from .invocation import CLEANUP, command_line
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,20 +37,50 @@ class Destination:
         bool, typer.Option("--overwrite", help="Replace earlier results in that folder.")
     ] = False
 
-    def open(self, command: str, files: Sequence[str]) -> "Folder":
-        """Claim the folder before any work is done. `files` names all that the command may write."""
-        path, number = self.out or Path(f"jaxepi-{command}"), 1
-        while self.out is None and not self.overwrite and path.exists():
+    def open(self, command: str, files: Sequence[str], *, shared: bool = False) -> "Folder":
+        """Claim the folder before any work is done, and keep other commands out of it until this one ends.
+
+        Args:
+            command: The command's name.
+            files: All that the command may write.
+            shared: Whether the command is one of several processes of a run, which have all been started.
+        """
+        folder = Folder(self._lock_together(command) if shared else self._lock(command), self.overwrite)
+        folder.claim(*files)
+        return folder
+
+    def _lock(self, command: str) -> Path:
+        path = self.out or Path(f"jaxepi-{command}")
+        if self.out is not None or self.overwrite:
+            if any(each.exists() and not each.is_dir() for each in (path, *path.parents)):
+                raise InputError(f"{path} cannot be a folder: a file is in the way. Choose another --out.")
+            CLEANUP.get().enter_context(lock_folder(path))
+            return path
+        number = 1
+        while True:
+            with contextlib.suppress(FolderInUse):
+                CLEANUP.get().enter_context(lock_folder(path, new=True))
+                return path
             number += 1
             path = Path(f"jaxepi-{command}-{number}")
-        if any(each.exists() and not each.is_dir() for each in (path, *path.parents)):
-            raise InputError(f"{path} cannot be a folder: a file is in the way. Choose another --out.")
-        taken = [name for name in files if (path / name).exists()]
-        if taken and not self.overwrite:
-            raise InputError(
-                f"{path} already holds {', '.join(taken)}. Choose another --out, or add --overwrite."
-            )
-        return Folder(path, tuple(files))
+
+    def _lock_together(self, command: str) -> Path:
+        """Process 0 locks the folder for the whole run, and tells the others its name or why it could not."""
+        import jax
+        import numpy as np
+
+        from ..backend.processes import from_all_processes
+
+        path, refusal = "", ""
+        if jax.process_index() == 0:
+            try:
+                path = str(self._lock(command))
+            except (InputError, OSError) as error:
+                refusal = str(error)
+        path, refusal = from_all_processes({"folder": np.array([path, refusal])})[0]["folder"].tolist()
+        if refusal:
+            raise InputError(refusal)
+        return self.out or Path(path)
 
 
 @dataclasses.dataclass
@@ -55,10 +88,20 @@ class Folder:
     """An output folder. It remembers its tables and pictures, for the report."""
 
     path: Path
-    claimed: tuple[str, ...]
+    overwrite: bool
+    claimed: tuple[str, ...] = ()
     tables: "dict[str, pd.DataFrame]" = dataclasses.field(default_factory=dict)
     pictures: "dict[str, Picture]" = dataclasses.field(default_factory=dict)
     written: list[str] = dataclasses.field(default_factory=list)
+
+    def claim(self, *names: str) -> None:
+        """Reserve files that the command may write, and refuse if that would replace any unasked."""
+        taken = [name for name in names if (self.path / name).exists()]
+        if taken and not self.overwrite:
+            raise InputError(
+                f"{self.path} already holds {', '.join(taken)}. Choose another --out, or add --overwrite."
+            )
+        self.claimed += names
 
     def file(self, name: str) -> Path:
         """The path of a claimed file, which the caller is about to write."""
@@ -67,10 +110,11 @@ class Folder:
         return self.path / name
 
     def write(self, name: str, content: str | bytes) -> None:
-        from ..core.results.storage import atomic
-
         with atomic(self.file(name)) as partial:
-            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+            # A file's name from the command line can hold bytes that are not UTF-8.
+            partial.write_bytes(
+                content.encode(errors="backslashreplace") if isinstance(content, str) else content
+            )
 
     def table(self, name: str, frame: "pd.DataFrame") -> None:
         self.tables[name] = frame

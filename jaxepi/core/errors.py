@@ -16,6 +16,10 @@ class UnknownName(InputError, KeyError, AttributeError):
         return str(self.args[0])
 
 
+class DamagedBlockWarning(JaxepiWarning):
+    """A checkpoint's block could not be read. No result lists this among its cautions, so never silence it."""
+
+
 def unknown_name(kind: str, name: object, known: Iterable[object], where: str = "") -> UnknownName:
     """The error for a name that is not among `known`, suggesting the nearest one."""
     names = [str(each) for each in known]

@@ -60,7 +60,8 @@ def command(
     Example: jaxepi backtest cases.csv --model siqr --observe I=POSITIF --population 1650000 --horizons 7
     """
     observing.require(reading, modelling)
-    process, folder, model = hardware.start(), destination.open("backtest", FILES), modelling.optional()
+    process, folder = hardware.start(), destination.open("backtest", FILES, shared=hardware.shared)
+    model = modelling.optional()
     keywords = filtering.keywords(model, modelling, observing) | hardware.arguments()
     keywords |= checkpointing.arguments("backtest", destination.overwrite)
     cases = observing.cases(reading, keywords, releases=True)

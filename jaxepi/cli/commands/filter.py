@@ -85,7 +85,7 @@ def command(
     from ...core.arrays import require_positive
     from ...fitting.particles.particle_filter import particle_filter
 
-    folder, model = destination.open("filter", FILES), modelling.build()
+    folder, model = destination.open("filter", FILES, shared=hardware.shared), modelling.build()
     if horizon is not None:
         require_positive(horizon, "--horizon")
     arguments: dict[str, Any] = {

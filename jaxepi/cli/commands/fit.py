@@ -63,7 +63,7 @@ def command(
     # A resumed run may have been stopped among its last files. `fit` checks that it is the same run.
     resuming = resume and destination.out is not None and saved_blocks(destination.out / BLOCKS)
     folder = (Destination(destination.out, True) if resuming else destination).open(
-        "fit", FILES + POSTERIOR_FILES
+        "fit", FILES + POSTERIOR_FILES, shared=hardware.shared
     )
     earlier = saved_blocks(folder.path / BLOCKS, process)
     if earlier and not (resume or destination.overwrite):

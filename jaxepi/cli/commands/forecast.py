@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ...core.errors import InputError, JaxepiWarning
+from ...core.errors import DamagedBlockWarning, InputError, JaxepiWarning
 from ...core.text import cell_text, csv_text
 from ..options.filtering import Filtering, ObservingAColumn
 from ..options.forecasting import Combining, Submitting, Supposing
@@ -64,7 +64,7 @@ def command(
     Example: jaxepi forecast cases.csv --model siqr --observe I=POSITIF --population 1650000 --horizon 14
     """
     observing.require(reading, modelling)
-    process, folder = hardware.start(), destination.open("forecast", FILES)
+    process, folder = hardware.start(), destination.open("forecast", FILES, shared=hardware.shared)
     start = supposing.load(modelling)
     model = modelling.optional() if start is None else None
     keywords = filtering.keywords(model, modelling, observing) | hardware.arguments()
@@ -82,7 +82,7 @@ def command(
     last = _last_date(latest, observed, origin)
     days = max(horizon) if horizon else None
     if task := submitting.task(last, observed):
-        folder = destination.open("forecast", (*FILES, task.file_name(str(submitting.team))))
+        folder.claim(task.file_name(str(submitting.team)))
         days = max(days or 0, task.days_ahead)
     with progress_bar("Forecasting") as progress:
         result = forecast(
@@ -147,4 +147,5 @@ def _tracked(model: "Model | None", cases: Any, keywords: dict[str, Any]) -> "Tr
 
     with progress_bar("Tracking") as progress, warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxepiWarning)  # The forecast has given the same ones.
+        warnings.simplefilter("always", DamagedBlockWarning)
         return track(model, cases, progress=progress, **keywords)

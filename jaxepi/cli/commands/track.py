@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ...core.errors import JaxepiWarning
+from ...core.errors import DamagedBlockWarning, JaxepiWarning
 from ...core.text import csv_text
 from ..options.filtering import Filtering, ObservingAColumn
 from ..options.hardware import Checkpointing, Hardware
@@ -49,7 +49,8 @@ def command(
     Example: jaxepi track cases.csv --observe new_cases --disease covid-19 --region province
     """
     observing.require(reading, modelling)
-    process, folder, model = hardware.start(), destination.open("track", FILES), modelling.optional()
+    process, folder = hardware.start(), destination.open("track", FILES, shared=hardware.shared)
+    model = modelling.optional()
     keywords = filtering.keywords(model, modelling, observing) | hardware.arguments()
     keywords |= checkpointing.arguments("track", destination.overwrite)
     cases = observing.cases(reading, keywords)
@@ -58,6 +59,7 @@ def command(
 
     with progress_bar("Tracking") as progress, warnings.catch_warnings():
         warnings.simplefilter("ignore", JaxepiWarning)  # They are all among the cautions.
+        warnings.simplefilter("always", DamagedBlockWarning)
         tracking = track(model, cases, learn=learn, smooth=smooth, progress=progress, **keywords)
     if process:
         return

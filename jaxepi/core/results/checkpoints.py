@@ -2,8 +2,10 @@
 
 import dataclasses
 import hashlib
+import json
 import re
 import uuid
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -15,13 +17,14 @@ import numpy as np
 
 from ...backend.batching import Arrays
 from ..equations import has_events, outputs_at, shapes, vector_field
-from ..errors import InputError
+from ..errors import DamagedBlockWarning, InputError
 from ..model import Model
 from ..state import State
 from ..time.schedules import counting_from
 from . import storage
 
-_FILES = "process*.npz"
+# A block's file is process<number>-<digest of the run>-<random>.npz. Earlier releases left out the digest.
+_BLOCK_NAME = re.compile(r"process(?P<process>\d+)-(?:(?P<run>[0-9a-f]+)-)?[0-9a-f]+\.npz")
 
 
 def digest(*parts: Any) -> str:
@@ -78,7 +81,11 @@ class Checkpoint:
     def require_same_run(self) -> None:
         """Refuse the blocks of a run with other data or settings."""
         for path in saved_blocks(self.folder):
-            stored = storage.load(path, "block")[0]["identity"]
+            try:
+                stored = storage.load_record(path, "block")["identity"]
+            except storage.DamagedFile:
+                self._require_same_digest(path)
+                continue
             if changed := [
                 key for key in self.identity | stored if stored.get(key) != self.identity.get(key)
             ]:
@@ -87,17 +94,38 @@ class Checkpoint:
                     "Repeat the same request, or start afresh in another folder."
                 )
 
+    def _require_same_digest(self, path: Path) -> None:
+        """A damaged block's name still tells whether it is of this run."""
+        name = _BLOCK_NAME.fullmatch(path.name)
+        if name and name["run"] not in (None, self._run_digest()):
+            raise InputError(
+                f"Cannot resume from {self.folder}: {path.name} is damaged, and was written for other data or "
+                "settings. Repeat the same request, or start afresh in another folder."
+            )
+
+    def _run_digest(self) -> str:
+        return digest(json.dumps(self.identity, sort_keys=True))[:12]
+
     def finished(self) -> Iterator[tuple[np.ndarray, Arrays]]:
         """The items already done, with their results."""
         for path in saved_blocks(self.folder):
-            arrays = storage.load(path, "block")[1]
-            yield arrays.pop("which"), arrays
+            try:
+                arrays = storage.load(path, "block")[1]
+            except storage.DamagedFile:
+                warnings.warn(
+                    f"{path} is damaged, so any work that only it held is done again. It can be deleted.",
+                    DamagedBlockWarning,
+                    stacklevel=2,
+                )
+            else:
+                yield arrays.pop("which"), arrays
 
     def write(self, which: np.ndarray, results: Arrays) -> None:
-        path = self.folder / f"process{self.process}-{uuid.uuid4().hex}.npz"
+        path = self.folder / f"process{self.process}-{self._run_digest()}-{uuid.uuid4().hex}.npz"
         storage.save(path, "block", {"identity": self.identity}, {"which": which, **results})
 
 
 def saved_blocks(folder: Path, process: int | None = None) -> list[Path]:
     """The files that one process, or any, has written to a checkpoint folder."""
-    return sorted(folder.glob(_FILES if process is None else f"process{process}-*.npz"))
+    names = {path: _BLOCK_NAME.fullmatch(path.name) for path in folder.glob("process*.npz")}
+    return sorted(path for path, name in names.items() if name and process in (None, int(name["process"])))
