@@ -16,6 +16,7 @@ from jaxepi.cli.folder_lock import LOCK_FILE, FolderInUse, lock_folder
 from jaxepi.cli.invocation import CLEANUP
 from jaxepi.cli.main import main
 from jaxepi.cli.output import Destination
+from jaxepi.core.errors import InputError
 
 SIMULATE = ["simulate", "--model", "sir", "--days", "3"]
 HOLD = """import pathlib, sys
@@ -126,3 +127,23 @@ def test_an_unwritable_cache_gets_one_note(capsys, monkeypatch):
     show(UserWarning("Something else."))
     about_cache, other = capsys.readouterr().err.splitlines()
     assert "my-cache cannot be written to" in about_cache and other == "note: Something else."
+
+
+def test_the_processes_of_one_run_share_the_folder_of_the_first(open_folder, monkeypatch):
+    sent = []
+
+    def gather(arrays):
+        sent.append(arrays)
+        return sent
+
+    def open_as(process, **options):
+        monkeypatch.setattr("jax.process_index", lambda: process)
+        return Destination(**options).open("track", [], shared=True).path
+
+    monkeypatch.setattr("jaxepi.backend.processes.from_all_processes", gather)
+    taken = open_folder().path
+    assert [open_as(0), open_as(1)] == [Path("jaxepi-track-2")] * 2
+    sent.clear()
+    for process in (0, 1):
+        with pytest.raises(InputError, match="Another command"):
+            open_as(process, out=taken)
