@@ -20,11 +20,11 @@ class JaxepiWarning(UserWarning):
     """Something the user should know about a result, such as a repair to the data."""
 
 
-def warn(message: str) -> None:
-    """Give a `JaxepiWarning`, at the line of the user's code that called jaxepi."""
+def warn(message: str, category: type[JaxepiWarning] = JaxepiWarning) -> None:
+    """Give a warning at the line of the user's code that called jaxepi."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxepi."):
         if frame.f_back.f_globals.get("__name__") == "concurrent.futures.thread":
             break  # A worker thread has no frame of the user's.
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, JaxepiWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from .groups import option, until_command_ends
+from ..invocation import CLEANUP
+from .groups import option
 
 HARDWARE = "Hardware"
 
@@ -26,7 +27,7 @@ class DeviceChoice:
         """Make the rest of the command one job, so that its plots and report follow the same rule."""
         from ...backend.placement import job_on
 
-        until_command_ends(job_on(self.device))
+        CLEANUP.get().enter_context(job_on(self.device))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,6 +13,7 @@ from ...core.arrays import require_count
 from ...core.errors import InputError, SolveError, unknown_name, warn
 from ...core.outbreak import Outbreak
 from ...core.results.result import Result
+from ...core.results.stored_names import storable
 from ...core.time.calendar import DateLike, Day
 from ..findings.wording import are, column, windows
 from ..fits import Fits
@@ -40,6 +41,7 @@ _STREAKS = 0.5
 _SUMMARY = ("mean", "sd", "median", "lower", "upper")
 
 
+@storable("Posterior")
 class Posterior(Result):
     """Draws from the posterior of every window of some fits.
 
