@@ -14,13 +14,14 @@ from .dates.last_days import to_last_days
 from .dates.options import DateOptions
 from .dates.periods import PERIOD_DAYS
 from .dates.strays import without_strays
-from .dates.timeline import Timeline, to_timeline
+from .dates.timeline import Timeline
 from .files.raw_table import to_table
 from .files.sources import Source, load
-from .names import as_list, listed, option, resolve
+from .names import as_list, listed, option, resolve, unused
 from .series.counts import to_counts
 from .series.labels import conditions, rows_where
 from .series.line_lists import as_cases, refuse_line_list, refuse_personal, refuse_undated_line_list
+from .series.other_years import refuse_mixed_years
 from .series.regions import with_regions
 from .series.regular import sum_into_periods, with_zeros
 from .series.releases import find_releases, latest_rows
@@ -28,7 +29,9 @@ from .series.repairs import caution_last_report, mend_negatives, mend_totals, re
 from .series.repeats import settle_repeats
 from .series.reshaping import REGION, columns_as_regions, variables_as_series
 from .series.roles import choose_series, column_roles, with_coded_groups
+from .series.selection import date_selected_rows
 from .several_files import read_as_one
+from .unused_options import note_unused_repairs, note_unused_week_system
 
 AS_OF = "as_of"
 _CHOICES = {
@@ -60,6 +63,7 @@ def read_cases(
     difference: str | Sequence[str] | None = None,
     sum_into: Literal["week", "month", "quarter", "year"] | None = None,
     date_column: str | None = None,
+    date_parts: Mapping[str, str] | None = None,
     date_format: str | None = None,
     week_system: Literal["iso", "mmwr"] | None = None,
     period: Literal["day", "week", "fortnight", "month", "quarter", "year"] | None = None,
@@ -81,7 +85,7 @@ def read_cases(
     """Read case counts as they were published into a clean table.
 
     Where the file does not settle how it is to be read, an `InputError` names the keyword that does.
-    Names of columns and regions match in any letter case.
+    An option that has no effect gets a note. Names of columns and regions match in any letter case.
 
     Args:
         source: A CSV, TSV, JSON, Excel, OpenDocument, HTML or Parquet file, which may be zipped, a
@@ -90,7 +94,8 @@ def read_cases(
         region: The column that names the regions.
         region_columns: Take each column of numbers as a region, with one series, "cases".
         only: The regions to keep.
-        where: Keep the rows that have these values in these columns, as in `{"age": "all"}`.
+        where: Keep the rows that have these values in these columns, as in `{"age": "all"}`. Faulty
+            dates in the other rows are ignored.
         columns: The series to read. Faults in the others are then ignored. By default, every
             column of counts.
         series_column: The column that says what each row measures. Each of its values becomes a series.
@@ -102,13 +107,15 @@ def read_cases(
         difference: The running totals to turn into new counts.
         sum_into: Add the counts up into these periods. Weeks end as `week_system` says, or on Sunday.
         date_column: The column of dates, weeks, months or plain times.
+        date_parts: The columns that hold the "year", "month", "week" and "day", whatever they are called, as in
+            `{"year": "aasta", "week": "nadal"}`. A day with no month is the day of the year.
         date_format: The order in dates like 03/04/2021 ("dmy", "mdy", "ymd", or "mixed" if it changes
             within the column), what numbers mean ("excel" or "days"), or a `strptime` format.
         week_system: How weeks are numbered.
         period: What each row covers, if the file does not show it. Times 1, 2, 3 then count these.
         dated_by: Which day of its period a row's date is, if the file does not show it. First days are
             moved to last days.
-        year: The year of the earliest date, if the dates have none.
+        year: The year of the earliest date, if the dates have none, or a column of years has two digits.
         decimal: The decimal mark. The other of point and comma then marks thousands.
         missing: More marks for a missing value, such as "<5" or "-999".
         sheet: The sheet of a workbook, table of a page or key in JSON, by name or by number from 1.
@@ -122,7 +129,7 @@ def read_cases(
         restarts: What to do where a running total starts again. "join" carries the old total on.
         gaps: What to do with absent dates and empty cells. "keep" leaves them missing, and "zero" takes
             them to mean no cases.
-        stray_dates: What to do with a date so far from those around it that it seems mistyped.
+        stray_dates: What to do with a date so far outside the span of the others that it seems mistyped.
         releases: In a file of several releases, keep all those up to `as_of`, or the last so many, for `forecast`
             and `backtest`. The table gains the column "as_of", and has a row for each change.
 
@@ -145,9 +152,21 @@ def read_cases(
         raise InputError(
             f"{option('count', True)} gives new cases already. Leave out {option('difference')}."
         )
+    if not isinstance(where, Mapping | None):
+        raise InputError(f"where must map columns to values, as in {{'age': 'all'}}, not {where!r}.")
     notes: list[str] = []
     wanted = as_list(columns)
-    dates = DateOptions(date_column, date_format, week_system, period, year)
+    dates = DateOptions(
+        date_column,
+        date_parts,
+        date_format,
+        week_system,
+        period,
+        dated_by,
+        year,
+        sum_into,
+        stray_dates == "keep",
+    )
     # Someone who says how to combine repeated rows knows what the rows are.
     may_be_people = not count and repeated == "auto"
 
@@ -155,7 +174,7 @@ def read_cases(
     def read_one(file: Source) -> Timeline:
         table = to_table(load(file, notes, sheet=sheet, encoding=encoding, separator=separator), notes)
         try:
-            return to_timeline(table, dates, count, notes)
+            return date_selected_rows(table, where or {}, dates, count, notes)
         except InputError:
             if may_be_people:
                 refuse_undated_line_list(table, dates, wanted)
@@ -185,7 +204,11 @@ def read_cases(
         None if count and as_of is None else find_releases(timeline, dates, as_of is not None, series_column)
     )
     every_row, chosen, all_roles = timeline, keep, roles
+    # Someone who takes the years as regions or series, or adds them up, has accounted for them.
+    if repeated not in ("sum", "mean"):
+        refuse_mixed_years(timeline, keep, dates, [*wanted, *as_list(series_column)], notes)
     if count:
+        note_unused_repairs(given, notes)
         repeated, gaps = "sum", "zero"
 
     def table_on(as_of: DateLike | None, notes: list[str]) -> pd.DataFrame:
@@ -215,16 +238,19 @@ def read_cases(
             raise InputError(
                 f"{option('difference')} names {listed(unread)}, which is not a column of numbers."
             )
+        notes += [
+            unused("difference", name, "that series is not read") for name in totals if name not in series
+        ]
         totals = [name for name in series if name in totals]
 
         # From cells to one count for each region, period and series.
-        as_written = timeline.days
-        timeline = to_last_days(timeline, dates, dated_by, count, notes)
+        as_written = timeline
+        timeline = to_last_days(timeline, dates, count, notes)
         counts, others = to_counts(timeline, series, figures, blank=0.0 if gaps == "zero" else np.nan)
         notes += figures.notes()
-        counts = settle_repeats(counts, others, roles, repeated, [] if count else notes)
+        counts = settle_repeats(counts, others, roles, repeated, as_written, [] if count else notes)
         if gaps == "zero":
-            moved = (timeline.days - as_written).min()
+            moved = (timeline.days - as_written.days).min()
             counts = with_zeros(counts, first_day + moved, last_day + moved, totals, count, notes)
         if until is not None:
             counts = counts.until(until)
@@ -238,6 +264,7 @@ def read_cases(
         return counts.to_frame()
 
     frame = table_on(as_of, notes)
+    note_unused_week_system(frame, week_system, notes)
     if releases and published:
         days = np.unique(np.floor(published.times[valid & chosen & published.known_on(as_of)]))
         days = as_dates(days if releases is True else days[-releases:], True)

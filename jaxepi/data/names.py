@@ -114,6 +114,11 @@ def option(keyword: str, value: object = ...) -> str:
     return f"{keyword}={value!r} ({' '.join(f'{flag} {word}' for word in typed)})"
 
 
+def unused(keyword: str, value: object, reason: str) -> str:
+    """The note for an option that was given but changes nothing."""
+    return f"{option(keyword, value)} had no effect, since {reason}."
+
+
 def counted(number: int, noun: str) -> str:
     """A number with its noun: 1 row, 2 rows."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

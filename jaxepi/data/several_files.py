@@ -74,6 +74,7 @@ def _joined(timelines: dict[str, Timeline], notes: list[str]) -> Timeline:
         rows=pd.concat(tables),
         period=first.period if all(each.period for each in timelines.values()) else None,
         wide=all(each.wide for each in timelines.values()),
+        year_supplied=any(each.year_supplied for each in timelines.values()),
         **arrays,
     )
 

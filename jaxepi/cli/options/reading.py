@@ -61,6 +61,12 @@ class Reading:
     date_column: Annotated[
         str | None, option(PANEL, "The column of dates, weeks, months or plain times.", "COLUMN")
     ] = None
+    date_parts: Annotated[
+        list[str] | None,
+        option(
+            PANEL, "The column of the year, month, week or day, as in week=KW. Repeatable.", "PART=COLUMN"
+        ),
+    ] = None
     date_format: Annotated[
         str | None,
         option(PANEL, "dmy, mdy, ymd, mixed, excel, days, or a format such as %d/%m/%Y.", "FORMAT"),
@@ -103,7 +109,7 @@ class Reading:
         "keep"
     )
     stray_dates: Annotated[
-        str, option(PANEL, "A date far from those around it: error, drop or keep.", "POLICY")
+        str, option(PANEL, "A date far from all the others: error, drop or keep.", "POLICY")
     ] = "error"
 
     def read(
@@ -117,17 +123,27 @@ class Reading:
         from ...data import read_cases
 
         options = dataclasses.asdict(self)
-        options["where"] = {}
-        for condition in self.where or ():
-            column, equals, value = condition.partition("=")
-            if not equals:
-                raise InputError(f"--where takes COLUMN=VALUE, such as age=all, not {condition!r}.")
-            options["where"].setdefault(column, []).append(value)
+        options["where"] = _group_values(self.where, "--where takes COLUMN=VALUE, such as age=all")
+        parts = _group_values(self.date_parts, "--date-parts takes PART=COLUMN, such as week=KW")
+        if twice := [part for part, names in parts.items() if len(set(names)) > 1]:
+            raise InputError(f"--date-parts names several columns for {twice[0]!r}. Give one.")
+        options["date_parts"] = {part: names[0] for part, names in parts.items()} or None
         options["only"] = self.only or None
         if columns and population and _names_a_column(population):
             columns = [*columns, population]
         files = [options.pop("file"), *(options.pop("more_files") or ())]
         return read_cases(files, columns=columns, releases=self.as_of != "latest" and releases, **options)
+
+
+def _group_values(texts: Sequence[str] | None, usage: str) -> dict[str, list[str]]:
+    """Repeated NAME=VALUE options, as the values given for each name."""
+    groups: dict[str, list[str]] = {}
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise InputError(f"{usage}, not {text!r}.")
+        groups.setdefault(name, []).append(value)
+    return groups
 
 
 def _names_a_column(population: str) -> bool:

@@ -42,7 +42,9 @@ _NUMBERED_UNITS = {
     **{"m": "month", "fortnight": "fortnight", "day": "day of year"},
 }
 _NUMBERED = rf"(?P<unit>{'|'.join(_NUMBERED_UNITS)})\.? ?(?P<number>\d{{1,3}})"
-_YEAR_THEN_NUMBER = re.compile(rf"(?P<year>\d{{4}})[-_/, ]*{_NUMBERED}(?:-?(?P<weekday>[1-7]))?")
+_YEAR_THEN_NUMBER = re.compile(
+    rf"(?P<year>\d{{4}}|\d\d(?=-?w\d\d$))[-_/, ]*{_NUMBERED}(?:-?(?P<weekday>[1-7]))?"
+)
 _NUMBER_THEN_YEAR = re.compile(rf"{_NUMBERED}(?:[-_/, ]+| of )(?P<year>\d{{4}})")
 _WEEK_EDGE = re.compile(
     r"(?:(w/?c|week (?:of|commencing|beginning|starting))|w/?e|week end(?:ing|ed)):? (.+)"
@@ -126,7 +128,7 @@ def _single(text: str) -> Spelling | None:
     text = re.sub(r"^(\d{4}-?)s(?=\d\d$)", r"\1w", text)  # the French semaine; S1 alone is a half-year
     text = re.sub(r"^([1-4])q ?(?=\d{4}$)", r"q\1 ", text)
     if match := _YEAR_THEN_NUMBER.fullmatch(text) or _NUMBER_THEN_YEAR.fullmatch(text):
-        numbers = match["year"], match["number"], match.groupdict().get("weekday")
+        numbers = full_year(int(match["year"])), match["number"], match.groupdict().get("weekday")
         return Spelling(_NUMBERED_UNITS[match["unit"]], tuple(int(each) for each in numbers if each))
     if match := re.fullmatch(r"(?P<y>[12]\d{3})(?:[-/]|[年년] ?)(?P<m>\d\d?)[月월]?", text) or re.fullmatch(
         r"(?P<m>\d\d?)[-/](?P<y>[12]\d{3})", text

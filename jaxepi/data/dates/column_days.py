@@ -5,17 +5,19 @@ import re
 import numpy as np
 
 from ...core.errors import InputError
+from ...core.time.calendar import day_text
 from ..cells.spelling import (
     civil_day,
     compact,
     formatted_day,
     spelling,
 )
-from ..names import option, quoted
+from ..names import option, quoted, unused
+from .column import ColumnDays, DateCells
 from .numbered_days import from_numbers, time_numbers
 from .options import DateOptions
 from .periods import Periods
-from .spelt_days import ColumnDays, DateCells, from_spellings, in_context
+from .spelt_days import from_spellings, in_context
 
 
 def column_days(column: DateCells, options: DateOptions, notes: list[str]) -> ColumnDays:
@@ -38,12 +40,31 @@ def column_days(column: DateCells, options: DateOptions, notes: list[str]) -> Co
         days[(days < civil_day(1000, 1, 1)) | (days > civil_day(2261, 1, 1))] = np.nan
     if not np.isfinite(days).any():
         example = next((cell for cell in column.cells if re.search(r"\d", str(cell))), column.cells[0])
-        raise InputError(
-            f"Column {quoted(column.name)} has no dates that can be read; one cell is {quoted(example)}. Give the "
-            f"{option('date_format')}, such as '%d%m%y' ('days' for plain numbers), or another "
-            f"{option('date_column')}."
+        fix = (
+            f"Check the columns named in {option('date_parts')}: each must hold the numbers of its part."
+            if options.date_parts
+            else f"Give the {option('date_format')}, such as '%d%m%y' ('days' for plain numbers), another "
+            f"{option('date_column')}, or {option('date_parts')} if the date is split over several columns."
         )
+        raise InputError(
+            f"Column {quoted(column.name)} has no dates that can be read; one cell is {quoted(example)}. {fix}"
+        )
+    if options.year is not None and not found.year_supplied:
+        _note_unused_year(column, found, options.year, notes)
     return found
+
+
+def _note_unused_year(column: DateCells, found: ColumnDays, year: int, notes: list[str]) -> None:
+    if not found.dated:
+        notes.append(unused("year", year, f"the numbers in {quoted(column.name)} are plain times"))
+        return
+    first = day_text(np.nanmin(found.days), True)
+    if int(first[:4]) != year and int(first[:4]) % 100 == year % 100:
+        raise InputError(
+            f"The dates in {quoted(column.name)} were read as starting on {first}, and {option('year')} cannot "
+            "move whole dates to another century. Write their years with four digits, and leave it out."
+        )
+    notes.append(unused("year", year, f"the dates have their own years, from {first}"))
 
 
 def _from_pattern(column: DateCells, pattern: str) -> ColumnDays:

@@ -11,7 +11,6 @@ from ..cells.headings import (
     calendar_unit,
     is_birth_date,
     is_count,
-    is_event,
     is_release,
     mentions_date,
     period_edge,
@@ -19,36 +18,16 @@ from ..cells.headings import (
 )
 from ..cells.spelling import Spelling, compact, formatted_day, month_number, spelling
 from ..files.raw_table import RawTable, is_day_run
-from ..names import cell_text, listed, option, quoted, resolve, words
+from ..names import listed, option, quoted, resolve, words
+from .column import Parts
+from .date_parts import declared_parts, find_splits, has_short_years
 from .options import DateOptions
-from .years import season_years
-
-Parts = dict[str, str]  # the column for each unit, as in {"year": "Jahr", "week": "KW"} or {"date": "Datum"}
-
-# The units that make a date between them, the finest first, and how one cell would spell that date.
-_SPLITS = {
-    ("year", "month", "day"): "{}-{}-{}",
-    ("year", "day of year"): "{} day {}",
-    ("year", "week"): "{} week {}",
-    ("season", "week"): "{} week {}",
-    ("year", "fortnight"): "{} fortnight {}",
-    ("month", "day"): "{}-{}",
-    ("year", "month"): "{} m{}",
-    ("year", "quarter"): "{} q{}",
-}
-_MONTH_NAMES = ["", "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
-_SHAPES = {
-    "year": r"[12]\d{3}",
-    "season": r"[12]\d{3}[-/–_](?:\d\d){1,2}",
-    "day of year": r"\d{1,3}",
-    "day": r"[0-2]?\d|3[01]",
-}
-_LETTERS = {"y": "year", "m": "month", "d": "day"}
+from .year_column import advise_parts, suggest_parts
 
 
 def dates_across(table: RawTable, options: DateOptions) -> list[int]:
     """The positions of the columns whose names are dates, if the table is wide."""
-    if options.date_column:
+    if options.date_column or options.date_parts:
         return []
     across = [at for at, name in enumerate(table.header) if _spelt(name, options) or compact(name)]
     whole_dates = any((each := spelling(table.header[at])) is None or each.is_day for at in across)
@@ -65,16 +44,11 @@ def dates_across(table: RawTable, options: DateOptions) -> list[int]:
     return across
 
 
-def months_across(table: RawTable) -> list[int]:
-    """The positions of the columns named for months, in a table with a row for each year."""
-    months = [at for at, name in enumerate(table.header) if month_number(words(name))]
-    units = set(map(calendar_unit, table.header))
-    return months if len(months) >= 6 and "year" in units and "month" not in units else []
-
-
 def date_columns(table: RawTable, options: DateOptions, notes: list[str]) -> Parts:
     """The column of dates, or the columns that make the date between them."""
     rows = table.rows
+    if options.date_parts:
+        return declared_parts(rows, options.date_parts)
     names = [str(name) for name in rows.columns]
     # Footers have no numbers, and must not outvote the dates of a short table.
     sample = rows.iloc[:: 1 + len(rows) // 100]
@@ -82,14 +56,14 @@ def date_columns(table: RawTable, options: DateOptions, notes: list[str]) -> Par
     data = np.array([any(map(is_number, row)) for row in cells])
     cells = cells[data] if data.sum() > len(data) / 10 else cells
     filled = {name: [cell for cell in cells[:, at] if not is_missing(cell)] for at, name in enumerate(names)}
-    splits = [] if options.date_format in ("days", "excel") else _splits(filled)
+    splits = [] if options.date_format in ("days", "excel") else find_splits(filled)
     if options.date_column is not None:
         chosen = resolve(options.date_column, names, where="the file")
         # The user's word is enough to pair "sentinel_week" with "year".
         unit = unit_and_event(chosen)[0]
         years = [name for name in names if calendar_unit(name) == "year"][:1]
         if unit in ("week", "month", "quarter") and not calendar_unit(chosen) and years:
-            plain = _splits({"year": filled[years[0]], str(unit): filled[chosen]})
+            plain = find_splits({"year": filled[years[0]], str(unit): filled[chosen]})
             splits += [{"year": years[0], str(unit): chosen}] * bool(plain)
         finest = [parts for parts in splits if chosen == [*parts.values()][-1]]
         return (finest or [parts for parts in splits if chosen in parts.values()] or [{"date": chosen}])[0]
@@ -156,41 +130,17 @@ def date_columns(table: RawTable, options: DateOptions, notes: list[str]) -> Par
             if chosen in called("day", "date") and options.date_format is None:
                 return _days_within(rows, chosen["date"], options)
             if chosen in called("year"):
-                _refuse_finer_than_years(filled, chosen["date"])
+                _refuse_finer_than_years(rows, chosen["date"], options)
+                if has_short_years(filled[chosen["date"]]) and options.date_format is None:
+                    return {"year": chosen["date"]}
             return chosen
+    found = f"No dates were found in the columns {listed(names, most=8)}, nor across the header."
+    if parts := suggest_parts(rows, (), "week" if options.week_system else None):
+        raise InputError(f"{found} {advise_parts(parts, options)}")
     raise InputError(
-        f"No dates were found in the columns {listed(names, most=8)}, nor across the header. Name the column "
-        f"of dates or day numbers with {option('date_column')}, and give an unusual {option('date_format')}."
+        f"{found} Name the column of dates or day numbers with {option('date_column')}, and give an unusual "
+        f"{option('date_format')}. Name columns of year, month, week and day with {option('date_parts')}."
     )
-
-
-def joined(rows: pd.DataFrame, parts: Parts) -> tuple[np.ndarray, list[object]]:
-    """The date's columns as one, in the form that `distinct` gives: 2021 and 5 become "2021 week 5"."""
-    if len(parts) == 1:
-        return distinct(rows.loc[:, parts["date"]])
-    texts = []
-    for unit, name in parts.items():
-        codes, cells = distinct(rows.loc[:, name])
-        texts.append(np.array([_bare(cell, unit) for cell in cells], object)[codes])
-    if "season" in parts:
-        known = pd.Series(texts[0]).str.fullmatch(_SHAPES["season"]) & pd.Series(texts[1]).str.fullmatch(
-            "[0-9]{1,2}"
-        )
-        known = known.to_numpy(bool)
-        first_years = np.array([int(text[:4]) for text in texts[0][known]], np.int64)
-        texts[0][known] = season_years(first_years, texts[1][known].astype(np.int64)).astype(str)
-    codes, combinations = pd.MultiIndex.from_arrays(texts).factorize()
-    form = _SPLITS[tuple(parts)]
-
-    def whole(pieces: tuple[str, ...]) -> str:
-        if tuple(parts) == ("month", "day"):  # the month is 3, or has its year, as in 2021-03
-            month, day = pieces
-            return (
-                f"{day} {_MONTH_NAMES[int(month)]}" if month in map(str, range(1, 13)) else f"{month}-{day}"
-            )
-        return form.format(*pieces) if pieces[-1] else pieces[0]
-
-    return codes, [whole(each) for each in combinations]
 
 
 def _sample(column: pd.Series) -> list[object]:
@@ -215,57 +165,6 @@ def _commonest_form(cells: list[object], rows: int, options: DateOptions) -> Spe
     if not found or len(found) < len(cells) / 2 or len(found) < rows / 10:
         return None
     return found[len(found) // 2]
-
-
-def _bare(cell: object, unit: str) -> str:
-    """One part of a date as a plain number: "W05", "5.0" and "May" are "5", and "2,021" is "2021"."""
-    text = cell_text(cell)
-    if unit == "month" and (month := month_number(words(text))):
-        return str(month)
-    text = re.sub(r"^[^\W\d]+\.? ?(?=\d)", "", text)
-    whole = [value for value in readings(text) if value is not None and value % 1 == 0]
-    return f"{min(whole):.0f}" if whole else text
-
-
-def _splits(filled: dict[str, list[object]]) -> list[Parts]:
-    """The sets of columns that make a date between them, the finest first."""
-    events: dict[str, Parts] = {}
-    dated_months = False  # the months are written with their years, as 2021-03
-    for name, cells in filled.items():
-        unit, event = unit_and_event(name)
-        unit = "day" if unit == "date" else unit or _LETTERS.get(words(name))  # year, month, date
-        unit = "week" if words(name) in ("se", "sem") else unit
-        if unit is None or is_birth_date(name) or words(name) in ("t", "time"):
-            continue
-        shape = _SHAPES.get(unit, r"\d\d?") + (r"|[12]\d{3}-\d\d" if unit == "month" else "")
-        cells = cells[:: 1 + len(cells) // 30]
-        texts = [_bare(cell, unit) for cell in cells]
-        if unit == "year" and texts and re.fullmatch(_SHAPES["season"], texts[0]):
-            unit, shape = "season", _SHAPES["season"]
-        fitting = [text for text in texts if re.fullmatch(shape, text)]
-        if len(fitting) > len(cells) / 2 and not (unit == "day" and len(fitting) < 0.9 * len(cells)):
-            events.setdefault(event, {}).setdefault(unit, name)
-            dated_months |= unit == "month" and len(fitting[0]) == 7
-    # Any column of years serves for "onset_week" too. But "cases_this_week" is no week.
-    years = {
-        unit: name
-        for found in reversed(events.values())
-        for unit, name in found.items()
-        if unit in ("year", "season")
-    }
-    splits = []
-    for units in _SPLITS:
-        for event, own in events.items():
-            found = (years if not event or is_event(event) else {}) | own
-            needs_year = "month" not in units or (bool(years) and not dated_months)
-            if all(unit in found for unit in units) and (units[0] != "month") == needs_year:
-                splits.append({unit: found[unit] for unit in units})
-    # Single letters name compartments too, so they count only all together.
-    return [
-        parts
-        for parts in splits
-        if len(parts) == 3 or not any(words(name) in _LETTERS for name in parts.values())
-    ]
 
 
 def _lists_releases(rows: pd.DataFrame, parts: Parts, others: list[Parts]) -> bool:
@@ -305,20 +204,28 @@ def _days_within(rows: pd.DataFrame, day: str, options: DateOptions) -> Parts:
             continue
         if unit == "year" and options.period == "day":
             return {"year": name, "day of year": day}
-        if rows.loc[:, name].nunique() > 1:
-            fix = f"give {option('period', 'day')}" if unit == "year" else "write the months as numbers"
+        if unit == "month" and rows.loc[:, name].nunique() > 1:
             raise InputError(
-                f"Column {quoted(day)} may count the days within each {quoted(name)}. If it does, {fix}. If it "
-                f"counts on throughout, give {option('date_format', 'days')}."
+                f"Column {quoted(day)} may count the days within each {quoted(name)}. If it does, write the months "
+                f"as numbers. If it counts on throughout, give {option('date_format', 'days')}."
             )
     return {"date": day}
 
 
-def _refuse_finer_than_years(filled: dict[str, list[object]], year: str) -> None:
+def _refuse_finer_than_years(rows: pd.DataFrame, year: str, options: DateOptions) -> None:
     """Years are taken as the dates only if no other column might give the week or month within them."""
-    for name in filled:
-        if name != year and not is_count(name) and unit_and_event(name)[0] in ("week", "month", "quarter"):
+    for name in map(str, rows.columns):
+        unit = unit_and_event(name)[0]
+        if name != year and not is_count(name) and unit in ("week", "month", "quarter"):
             raise InputError(
-                f"Column {quoted(name)} may give the {unit_and_event(name)[0]} within each {quoted(year)}. If it "
+                f"Column {quoted(name)} may give the {unit} within each {quoted(year)}. If it "
                 f"does, give {option('date_column', name)}; if each row is a year, {option('date_column', year)}."
+            )
+    if rows.loc[:, year].duplicated().any():
+        parts = suggest_parts(rows, (), "week" if options.week_system else None) or {}
+        # Fewer numbers within a year are as likely to label groups, such as serotypes.
+        if len(parts) > 1 and (options.week_system or rows.loc[:, [*parts.values()][-1]].nunique() >= 12):
+            raise InputError(
+                f"Each {quoted(year)} has several rows. {advise_parts(parts, options)} If the counts are yearly, "
+                f"give {option('date_column', year)}."
             )

@@ -49,8 +49,36 @@ def ordered_days(
     if chosen == "ymd" and is_open.any():
         return written[codes]
     other = readings["mdy" if chosen == "dmy" else "dmy"] if is_open.any() else written
-    swapped = np.where(is_open, other, _read_as(spellings, "ymd", swap=True))
+    exchanged = _read_as(spellings, "ymd", swap=True)
+    # A date written year first has one reading, unless a spreadsheet wrote it. One that swaps day and month
+    # converts only the dates up to the 12th, and leaves the rest as they were.
+    year_first = np.isfinite(written) & ~is_open
+    if order == "mixed" or (is_open.any() and np.isfinite(exchanged[year_first]).all()):
+        swapped = np.where(is_open, other, exchanged)
+    elif is_open.any():
+        swapped = np.where(is_open, other, np.nan)
+    else:
+        _caution_if_all_swapped(codes, written, exchanged, show, notes)
+        return written[codes]
     return _unmixed(codes, written, swapped, is_open, chosen, order == "mixed", show, notes)
+
+
+def _caution_if_all_swapped(
+    codes: np.ndarray, written: np.ndarray, exchanged: np.ndarray, show: Show, notes: list[str]
+) -> None:
+    """Point out year-first dates that are far more regular with every possible exchange of day and month."""
+    rows = np.flatnonzero(np.isfinite(written)[codes] & (np.diff(codes, prepend=-1) != 0))
+    first, second = written[codes[rows]], np.where(np.isnan(exchanged), written, exchanged)[codes[rows]]
+    if (np.isfinite(written) & np.isnan(exchanged)).sum() < 2 or (first == second).all():
+        return
+    plain, new = _disorder(first), _disorder(second)
+    closes_gaps = plain.gaps > 3 * new.gaps + 1 and new.span <= plain.span
+    if closes_gaps or (new.gaps <= plain.gaps and plain.reversals > 3 * new.reversals + 2):
+        at = int((first != second).argmax())
+        notes.append(
+            f"The dates were kept as written, but a spreadsheet may have swapped day and month in those up to "
+            f"the 12th: {show(int(rows[at]))} would fit as {day_text(second[at], True)}. If so, give {_MIXED}."
+        )
 
 
 def _caution_if_doubtful(first: np.ndarray, second: np.ndarray, show: Show, notes: list[str]) -> None:
@@ -197,7 +225,7 @@ def _unmixed(
             )
     if not allowed and not is_open[codes[changed]].all():
         if len(np.unique(codes[changed])) == 1:
-            return first[codes]  # one date out of place is a matter for the check of stray dates
+            return first[codes]  # one date may fit better by chance
         raise InputError(
             "The dates are out of sequence, and a spreadsheet has probably swapped day and month in some: they "
             f"fit only with {example}, and {counted(int(changed.sum()) - 1, 'other')} like it. Give {_MIXED} "
@@ -219,6 +247,9 @@ def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) ->
     # Without dates past the 12th there is nothing to hold on to: the firsts of the months would pass for days.
     if not (plain.gaps or plain.reversals) or (_day_of_month(pd.unique(first)) > 12).sum() < 2 - known_mixed:
         return None
+    # Dates on one weekday are right as written, since an exchange of day and month would scatter them.
+    if not known_mixed and len(pd.unique(first)) >= _FEWEST_DATES and len(pd.unique(first % 7)) == 1:
+        return None
     certain = first == second
     # Dates up to the 12th may lie a little beyond the first or last that is certain.
     span = first[certain].min() - 20, first[certain].max() + 20
@@ -233,6 +264,9 @@ def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) ->
         changes = len(pd.unique(first[reading != first]))
         if not changes or (was_sorted and _reversals(reading) > plain.reversals):
             continue
+        # Exchanges that only tidy unsorted rows move them onto dates that other rows have already.
+        if not known_mixed and _coincidences(reading) > _coincidences(first):
+            continue
         new = _disorder(reading)
         if in_sequence := _is_sorted(reading, certain):
             fits = new.travel < plain.travel and (known_mixed or _sorts_better(plain, new, changes))
@@ -244,6 +278,12 @@ def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) ->
             disorder = new.travel + 2 * new.reversals if in_sequence else new.gaps
             better.append((not in_sequence, disorder, number, reading))
     return min(better)[-1] if better else None
+
+
+def _coincidences(days: np.ndarray) -> int:
+    """The number of pairs of rows that have the same day."""
+    rows = np.unique(days, return_counts=True)[1]
+    return int((rows * (rows - 1) // 2).sum())
 
 
 def _sorts_better(plain: _Disorder, new: _Disorder, changes: int) -> bool:

@@ -7,28 +7,40 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.time.calendar import day_text
 from ..cells.headings import calendar_unit, period_edge, unit_and_event
-from ..names import option, quoted
+from ..names import option, quoted, unused
+from .column import HEADER
 from .options import DateOptions
 from .periods import PERIOD_DAYS, PERIOD_MONTHS, Periods
-from .spelt_days import HEADER
 from .timeline import Timeline
 
 _MONDAY, _SUNDAY = 4, 3  # as remainders of days since 1970, which began on a Thursday
 
 
-def to_last_days(
-    timeline: Timeline, options: DateOptions, dated_by: str | None, line_list: bool, notes: list[str]
-) -> Timeline:
+def to_last_days(timeline: Timeline, options: DateOptions, line_list: bool, notes: list[str]) -> Timeline:
     """The timeline with its period, if that can be told, and with each row dated by that period's last day."""
-    period = options.period
-    if timeline.days.dtype.kind == "f" or (timeline.period and period in (None, timeline.period)):
+    period, dated_by = options.period, options.dated_by
+    column = HEADER if timeline.date_column == HEADER else quoted(timeline.date_column)
+    fractional = timeline.days.dtype.kind == "f"
+    if period and PERIOD_DAYS[period] < PERIOD_DAYS[timeline.period or "day"]:
+        raise InputError(
+            f"{option('period')} says that each row covers a {period}, but {column} names {timeline.period}s. "
+            "Leave it out."
+        )
+    if fractional and period not in (None, "day"):
+        raise InputError(
+            f"The times in {column} are not whole, so they cannot count {period}s. Leave out {option('period')} "
+            "to keep them in their own unit."
+        )
+    named = timeline.period and period in (None, timeline.period)
+    # A few cases may fall whole weeks apart by chance.
+    if fractional or named or (line_list and period is None and len(np.unique(timeline.days)) < 6):
+        if dated_by:
+            reason = f"{column} names whole {timeline.period}s" if named else "the times mark no periods"
+            notes.append(unused("dated_by", dated_by, reason))
         return timeline
-    if line_list and period is None and len(np.unique(timeline.days)) < 6:
-        return timeline  # a few cases may fall whole weeks apart by chance
     width = int(np.ptp(timeline.days)) + 1
     region, days = np.divmod(np.unique(timeline.codes * width + timeline.days - timeline.days.min()), width)
     days, follows = days + timeline.days.min(), np.diff(region) == 0
-    column = HEADER if timeline.date_column == HEADER else quoted(timeline.date_column)
     edge = dated_by or period_edge(timeline.date_column)
     unit = unit_and_event(timeline.date_column)[0]
     if period:
@@ -46,6 +58,8 @@ def to_last_days(
                 f"The dates in {column} are first days, but too uneven to show how long each period is, so they were "
                 f"not moved to its last day; {option('period')} gives the length."
             )
+        elif dated_by == "first":
+            notes.append(unused("dated_by", dated_by, f"{column} shows no period longer than a day"))
         return dataclasses.replace(timeline, period=period)
 
     if period in PERIOD_MONTHS:

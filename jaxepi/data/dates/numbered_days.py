@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ...core.errors import InputError
 from ...core.time.calendar import day_text
 from ..cells.figures import readings
 from ..cells.headings import calendar_unit
@@ -11,16 +10,17 @@ from ..cells.spelling import (
     Spelling,
 )
 from ..names import option, quoted, words
+from .column import HEADER, ColumnDays, DateCells, MissingYearError
 from .options import DateOptions
 from .periods import PERIOD_DAYS, Periods
-from .spelt_days import HEADER, IN_A_YEAR, ColumnDays, DateCells, counted_unit, from_spellings, without_unit
+from .spelt_days import IN_A_YEAR, counted_unit, from_spellings, split_unit
 
 _EXCEL_1970 = 25_569  # the serial number that spreadsheets give to 1970-01-01
 
 
 def time_numbers(cells: list[object]) -> np.ndarray:
     """Cells such as 12, "day 12" or 0,5 as numbers, under the decimal mark that suits the whole column."""
-    both = np.array([readings(without_unit(cell)) for cell in cells], float)
+    both = np.array([readings(split_unit(cell)[0]) for cell in cells], float)
     both[np.isinf(both)] = np.nan
     small, large = np.fmin(*both.T), np.fmax(*both.T)
     if not (open_ := small < large).any():
@@ -39,6 +39,7 @@ def from_numbers(
 ) -> ColumnDays:
     """Numbers are serial dates, Unix times, years, counted periods or plain times, going by their size."""
     form, name, unit = options.date_format, quoted(column.name), counted_unit(column, options)
+    name = HEADER if column.name == HEADER else name
     known = numbers[np.isfinite(numbers)]
     if not len(known):
         return ColumnDays(numbers[column.codes], False)
@@ -61,7 +62,7 @@ def from_numbers(
     own_unit = not whole and middle < (1000 if unit in ("week", "month") else 10_000)
     if form == "days" or (form is None and own_unit):
         return ColumnDays(numbers[column.codes], False)
-    is_day = calendar_unit(column.name) == "day"
+    is_day = calendar_unit(column.name) == "day" or column.unit == "day"
     in_header = column.name == HEADER and options.period is None
     if form is None and 1000 <= middle <= 2200 and (unit == "year" or in_header):
         years = [Spelling("year", (int(each), 1)) if 1000 <= each <= 2200 else None for each in numbers]
@@ -73,7 +74,14 @@ def from_numbers(
     if options.period and (
         step >= 0.9 * PERIOD_DAYS[options.period] or (is_day and words(column.name) != "t")
     ):
-        unit = None
+        unit = column.unit
+    said_days = options.period or (is_day and words(column.name) != "t") or split_unit(column.cells[0])[1]
+    if unit is None and options.week_system and not said_days and options.sum_into != "week":
+        raise MissingYearError(
+            f"{option('week_system')} is for weeks, but the numbers in {name} would be read as days. If they are "
+            f"weeks, give {option('period', 'week')}, and the year of the earliest with {option('year')}. If they are "
+            "days, leave the week system out."
+        )
     if unit is None and options.year is None:
         if calendar_unit(column.name) not in ("day", "date"):
             notes.append(f"The numbers in {name} were read as day numbers, not as calendar dates.")
@@ -92,9 +100,9 @@ def _counted_periods(
         return ColumnDays(numbers[column.codes], False)
     if options.year is None and period in ("week", "fortnight"):
         if _crosses_new_year(numbers[column.codes], known, in_a_year, column.one_series):
-            raise InputError(
-                f"Column {quoted(column.name)} has {period} numbers that seem to span two years. Give the year of "
-                f"the earliest, such as {option('year', 2021)}."
+            raise MissingYearError(
+                f"Column {quoted(column.name)} has {period} numbers that seem to span two years. Name a column of "
+                f"years in {option('date_parts')}, or give the year of the earliest, such as {option('year', 2021)}."
             )
         length = PERIOD_DAYS[period]
         notes.append(
@@ -115,7 +123,7 @@ def _counted_periods(
     periods = Periods(period, int(days[rows][0]))
     later_by = numbers[column.codes][rows].astype(np.int64) - 1
     days[rows] = periods.last_day(periods.holding(days[rows].astype(np.int64)) + later_by)
-    return ColumnDays(days, True, None if period == "day" else period)
+    return ColumnDays(days, True, None if period == "day" else period, True)
 
 
 def _crosses_new_year(numbers: np.ndarray, known: np.ndarray, in_a_year: int, one_series: bool) -> bool:

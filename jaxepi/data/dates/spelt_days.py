@@ -1,15 +1,12 @@
 """The days of a column whose cells spell dates, weeks, months or quarters, with or without a year."""
 
 import collections
-import dataclasses
 import re
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from ...core.errors import InputError
-from ..cells.figures import readings
+from ..cells.figures import is_number
 from ..cells.headings import calendar_unit
 from ..cells.spelling import (
     NO_YEAR,
@@ -17,56 +14,38 @@ from ..cells.spelling import (
     full_year,
     month_number,
 )
-from ..names import cell_text, option, quoted, words
+from ..names import cell_text, option, quoted, unused, words
+from .column import ColumnDays, DateCells, MissingYearError
 from .day_order import ordered_days
 from .options import DateOptions
 from .periods import numbered_period_end
 from .weeks import week_days
 from .years import assign_years
 
-HEADER = "the header"  # in place of a column's name, when the dates run across
 IN_A_YEAR = {"day of year": 366, "week": 53, "fortnight": 26, "month": 12, "quarter": 4}
 _YEAR_AND_NUMBER = re.compile(r"((?:1[6-9]|20)\d\d)(?:[-_/ ]?(\d\d)|[-_/ ](\d))")
-_UNIT_BEFORE_NUMBER = re.compile(r"^([^\W\d]+)\.? ?(?=\d)")
+_NUMBER_WITH_UNIT = re.compile(r"([^\W\d]*)\.? ?(\d.*?)\.? ?([^\W\d]*)")
 _ABBREVIATIONS = {"d": "day", "w": "week", "ew": "week", "se": "week", "sem": "week", "q": "quarter"}
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class DateCells:
-    """A column of dates as written. Each distinct cell is held, and read, only once."""
-
-    name: str
-    codes: np.ndarray  # each row's position in `cells`
-    cells: list[object]
-    place: Callable[[int], str]  # where a row is in the file
-    clues: str = ""  # the file's title and header, which may name the system of weeks
-    one_series: bool = True  # no column names regions or groups, each of which would start the dates again
-
-    def show(self, row: int) -> str:
-        return f"{quoted(self.cells[self.codes[row]])} ({self.place(row)})"
+def named_unit(word: str) -> str | None:
+    """The part of the calendar that a name, or a word beside a number, stands for."""
+    return _ABBREVIATIONS.get(words(word)) or calendar_unit(word)
 
 
-class ColumnDays(NamedTuple):
-    days: np.ndarray  # of each row, and NaN where it has none
-    dated: bool  # days since 1970, or else plain times
-    period: str | None = None  # if the cells name whole periods; `days` are then their last days
-
-
-def without_unit(cell: object) -> object:
-    """A cell such as "day 12" or "W05" without its word."""
-    match = _UNIT_BEFORE_NUMBER.match(cell) if isinstance(cell, str) else None
-    if match and (words(match[1]) in _ABBREVIATIONS or calendar_unit(match[1])):
-        return match.string[match.end() :]
-    return cell
+def split_unit(cell: object) -> tuple[object, str | None]:
+    """A cell such as "day 12", "W05" or "5週" as its number and its unit. Other cells have no unit."""
+    match = _NUMBER_WITH_UNIT.fullmatch(cell) if isinstance(cell, str) and not cell.isdecimal() else None
+    if match and (unit := named_unit(match[1]) or named_unit(match[3])):
+        return match[2], unit
+    return cell, None
 
 
 def counted_unit(column: DateCells, options: DateOptions) -> str | None:
     """The period that the column's numbers count, if the user, its name or its cells say."""
-    prefixes = [_UNIT_BEFORE_NUMBER.match(cell_text(cell)) for cell in column.cells[:3]]
-    names = [words(column.name), *(words(match[1]) for match in prefixes if match)]
-    units = [_ABBREVIATIONS.get(name) or calendar_unit(name) for name in names]
+    units = [named_unit(column.name), *(split_unit(cell)[1] for cell in column.cells[:3])]
     named = next((unit for unit in units if unit in (*IN_A_YEAR, "year")), None)
-    return options.period or named
+    return column.unit or options.period or named
 
 
 def in_context(
@@ -144,31 +123,40 @@ def from_spellings(
     kinds = collections.Counter(kind(each) for each in spellings if each)
     unit, lacks_year = kinds.most_common(1)[0][0] if kinds else ("day", False)
     spellings = [each if each and kind(each) == (unit, lacks_year) else None for each in spellings]
-    codes = column.codes
+    codes, written = column.codes, spellings
     if lacks_year:
         codes, spellings = _with_years(column, spellings, options, notes)
+    order = options.date_format
+    has_order = any(
+        each and (each.form == "open" or (order in ("ymd", "mixed") and each.is_day)) for each in written
+    )
+    if order and not has_order:
+        notes.append(
+            unused("date_format", order, f"the dates in {quoted(column.name)} have only one reading")
+        )
+    parts = [each.parts if each else None for each in spellings]
     if unit == "day":
-        order = "ymd" if lacks_year else options.date_format
-        days = ordered_days(codes, spellings, order, column.show, notes)
+        days, period = (
+            ordered_days(codes, spellings, "ymd" if lacks_year else order, column.show, notes),
+            None,
+        )
         if all(each.starts_week for each in spellings if each) and any(spellings):
             notes.append(
                 "The dates are those on which weeks begin. Each count was dated by its week's last day."
             )
-            return ColumnDays(days + 6, True, "week")
-        return ColumnDays(days, True)
-    parts = [each.parts if each else None for each in spellings]
-    if unit == "week":
-        written = column.cells[column.codes[np.array([bool(each) for each in parts])[codes].argmax()]]
-        days = week_days(parts, options.week_system, f"{column.clues} {written}", notes)
-        return ColumnDays(
-            days[codes], True, None if all(len(each) == 3 for each in parts if each) else "week"
+            days, period = days + 6, "week"
+    elif unit == "week":
+        days = week_days(column, parts, codes, options, not lacks_year, notes)
+        period = None if all(len(each) == 3 for each in parts if each) else "week"
+    else:
+        years, numbers = np.array([each[:2] if each else (1970, 0) for each in parts], np.int64).T
+        days, period = (
+            numbered_period_end(years, numbers, unit)[codes],
+            None if unit == "day of year" else unit,
         )
-    years, numbers = np.array([each[:2] if each else (1970, 0) for each in parts], np.int64).T
-    days = numbered_period_end(years, numbers, unit)[codes]
-    if unit == "day of year":
-        return ColumnDays(days, True)
-    notes.append(f"Each count covers a {unit}, and was dated by its last day.")
-    return ColumnDays(days, True, unit)
+        if period:
+            notes.append(f"Each count covers a {unit}, and was dated by its last day.")
+    return ColumnDays(days, True, period, lacks_year)
 
 
 def _with_years(
@@ -179,11 +167,16 @@ def _with_years(
     first = spellings[column.codes[rows.argmax()]]
     assert first is not None
     if options.year is None:
-        plain = isinstance(readings(column.cells[column.codes[rows.argmax()]])[0], float)
-        raise InputError(
+        plain = is_number(column.cells[column.codes[rows.argmax()]])
+        by_parts = f"Name a column of years in {option('date_parts')}, or give" if plain else "Give"
+        raise MissingYearError(
             f"Column {quoted(column.name)} has {column.show(int(rows.argmax()))}, but a date needs a day, a month "
-            f"and a year. Give the year of the earliest date, such as {option('year', 2021)}"
-            + (f", or {option('date_format', 'days')} to keep the numbers as plain times." if plain else ".")
+            f"and a year. {by_parts} the year of the earliest date, such as {option('year', 2021)}"
+            + (
+                f", or {option('date_format', 'days')} to keep the numbers as plain times."
+                if plain and not column.unit
+                else "."
+            )
         )
     if first.form in ("ymd", "open"):
         spellings = _month_and_day(column, spellings, options)

@@ -13,10 +13,14 @@ from ..cells.headings import calendar_unit, is_age, is_place, is_sex
 from ..cells.spelling import spelling, time_of_day
 from ..files.raw_table import RawTable, second_table
 from ..names import cell_text, counted, is_total, option, quoted, words
+from .column import HEADER, DateCells, MissingYearError, Parts
 from .column_days import column_days
-from .date_columns import date_columns, dates_across, joined, months_across
+from .date_columns import date_columns, dates_across
+from .date_parts import join_parts
+from .numbered_header import NumberedHeader, find_numbered_header
 from .options import DateOptions
-from .spelt_days import HEADER, DateCells
+from .spelt_days import counted_unit
+from .year_column import advise_parts, suggest_parts
 
 CASES = "cases"  # the name of the one series in a wide table or a line list
 
@@ -35,6 +39,10 @@ class Timeline:
     unit: str  # what the index counts: "line" or "row"
     regions: list[str] = dataclasses.field(default_factory=lambda: [""])
     wide: bool = False  # the numbers of many columns were stacked into CASES
+    year_supplied: bool = False  # the dates have no year, so it came from the option
+    likely_parts: Parts | None = (
+        None  # `date_parts` to advise, if the dates ignore what may be a column of years
+    )
 
     def take(self, which: np.ndarray) -> "Timeline":
         """Some of the rows, by mask or by position."""
@@ -64,10 +72,12 @@ def to_timeline(table: RawTable, options: DateOptions, line_list: bool, notes: l
         timeline = _from_long(table, options, True, notes)
     else:
         table = _without_footer(table, notes)
-        if across := dates_across(table, options):
+        if numbered := find_numbered_header(table, options):
+            timeline = _from_numbered_header(table, numbered, options, notes)
+        elif across := dates_across(table, options):
             timeline = _from_wide(table, across, options, notes)
         else:
-            timeline = _from_long(_with_months_stacked(table), options, False, notes)
+            timeline = _from_long(table, options, False, notes)
     if uneven := np.intersect1d(table.uneven, timeline.rows.index).tolist() if table.uneven else []:
         notes.append(
             f"The number of fields differs from the header's on {counted(len(uneven), 'line')}, from line "
@@ -89,20 +99,34 @@ def stacked(rows: pd.DataFrame, across: list[int]) -> pd.DataFrame:
     return pd.DataFrame(columns).set_axis(rows.index[repeat])
 
 
-def _with_months_stacked(table: RawTable) -> RawTable:
-    """A table with a row for each year and a column for each month, as one with columns of year and month."""
-    if not (across := months_across(table)):
-        return table
+def _from_numbered_header(
+    table: RawTable, header: NumberedHeader, options: DateOptions, notes: list[str]
+) -> Timeline:
+    """A table with a column for each week or month, read as a long one with a column of their numbers."""
+    across = list(header.numbers)
+    filled = _rows_with_numbers(table, across, notes)
     # A year's total is no series of its months.
-    sums = [name for name in table.rows.columns if is_total(str(name))]
-    rows = stacked(table.rows, across).drop(columns=sums)
-    rows.insert(0, "month", np.tile([table.header[at] for at in across], len(table.rows)))
-    return dataclasses.replace(table, rows=rows)
+    rows = stacked(filled, across).drop(columns=[name for name in filled.columns if is_total(str(name))])
+    numbers = np.tile(list(header.numbers.values()), len(filled))
+    rows.insert(0, header.unit, numbers)
+    if header.unit == "week":  # a column for week 53 is empty in the years that have none
+        rows = rows.loc[(numbers != 53) | ~rows[CASES].map(is_missing).to_numpy(bool)]
+    if options.date_parts:
+        if header.unit not in ("month", "week", "day"):
+            raise InputError(
+                f"{option('date_parts')} takes no {header.unit}s. Call the column of years 'year'."
+            )
+        options = dataclasses.replace(options, date_parts={**options.date_parts, header.unit: header.unit})
+    timeline = _from_long(dataclasses.replace(table, rows=rows), options, False, notes, header.unit)
+    return dataclasses.replace(timeline, wide=True)
 
 
-def _from_long(table: RawTable, options: DateOptions, line_list: bool, notes: list[str]) -> Timeline:
+def _from_long(
+    table: RawTable, options: DateOptions, line_list: bool, notes: list[str], stacked_unit: str | None = None
+) -> Timeline:
+    """`stacked_unit` names the column that was made from a numbered header, if there is one."""
     parts = date_columns(table, options, notes)
-    codes, cells = joined(table.rows, parts)
+    codes, cells, short_years = join_parts(table.rows, parts, options.year, notes)
     rows = table.rows.drop(columns=list(parts.values()))
     column = DateCells(
         " ".join(parts.values()),
@@ -111,21 +135,39 @@ def _from_long(table: RawTable, options: DateOptions, line_list: bool, notes: li
         lambda row: f"{table.unit} {rows.index[row]}",
         clues=" ".join([table.title, *table.header]),
         one_series=not _has_groups(rows),
+        unit=next(iter(parts)) if len(parts) == 1 and "date" not in parts else None,
     )
-    days, dated, period = column_days(column, options, notes)
+
+    def likely_parts() -> Parts | None:
+        by_name = "day" if calendar_unit(column.name) in ("day", "date") or "day" in parts else None
+        unit = counted_unit(column, options) or ("week" if options.week_system else by_name)
+        return suggest_parts(table.rows, list(parts.values()), "day" if unit == "day of year" else unit)
+
+    try:
+        found = column_days(
+            column, dataclasses.replace(options, year=None) if short_years else options, notes
+        )
+    except MissingYearError:
+        if len(likely := likely_parts() or {}) < 2:
+            raise
+        advice = advise_parts(likely, options, in_header=bool(stacked_unit))
+        raise InputError(f"The dates in {quoted(column.name)} have no year. {advice}") from None
+    days, dated, period, year_supplied = found
+    lacks_years = year_supplied or not (dated or (days % 1 > 0).any())
+    likely = likely_parts() if lacks_years else None
     data = np.isfinite(days)
     if not data.all():
         written = [cells[code] for code in codes[~data]]
         (_account_for_undated_cases if line_list else _account_for_undated)(
-            rows, written, ~data, table.unit, notes
+            rows, written, ~data, table.unit, len(parts) > 1, notes
         )
         rows, days, codes = rows.iloc[data], days[data], codes[data]
     several_a_day = len(cells) > len(pd.unique(days))
     minutes = np.array([time_of_day(cell) if several_a_day else 0 for cell in cells])[codes]
     days = days if (days % 1).any() else days.astype(np.int64)
-    return Timeline(
-        rows, days, minutes, np.zeros(len(days), np.int64), dated, period, column.name, table.unit
-    )
+    regions = np.zeros(len(days), np.int64)
+    timeline = Timeline(rows, days, minutes, regions, dated, period, column.name, table.unit)
+    return dataclasses.replace(timeline, year_supplied=year_supplied, likely_parts=likely)
 
 
 def _has_groups(rows: pd.DataFrame) -> bool:
@@ -159,15 +201,17 @@ def _without_footer(table: RawTable, notes: list[str]) -> RawTable:
     return dataclasses.replace(table, rows=rows)
 
 
-def _faulty_date(place: str, text: object) -> InputError:
+def _faulty_date(place: str, text: object, split: bool = False) -> InputError:
+    """`split` says that the date was put together from several columns, which have no one format."""
+    fix = f"name other columns in {option('date_parts')}" if split else f"give the {option('date_format')}"
     return InputError(
         f"{place[0].upper()}{place[1:]} has {quoted(text)}, which is not a date like the others, or does not "
-        f"exist. Mend it, or give the {option('date_format')}."
+        f"exist. Mend it, or {fix}."
     )
 
 
 def _account_for_undated_cases(
-    rows: pd.DataFrame, written: list[object], undated: np.ndarray, unit: str, notes: list[str]
+    rows: pd.DataFrame, written: list[object], undated: np.ndarray, unit: str, split: bool, notes: list[str]
 ) -> None:
     """Report the rows of a line list that have no date, and stop at any with a mistyped one."""
     lines = rows.index[undated]
@@ -175,12 +219,12 @@ def _account_for_undated_cases(
     for line, cell, is_inside in zip(lines, written, inside, strict=True):
         # Words such as "pending" are common in place of a date. Any other text could be personal.
         if spelling(cell) or (is_inside and re.fullmatch(r"\d[-/.\dx? ]{3,9}", cell_text(cell))):
-            raise _faulty_date(f"{unit} {line}", cell_text(cell))
+            raise _faulty_date(f"{unit} {line}", cell_text(cell), split)
     notes.append(f"Left out {counted(len(lines), unit)} with no date, from {unit} {lines[0]}.")
 
 
 def _account_for_undated(
-    rows: pd.DataFrame, written: list[object], undated: np.ndarray, unit: str, notes: list[str]
+    rows: pd.DataFrame, written: list[object], undated: np.ndarray, unit: str, split: bool, notes: list[str]
 ) -> None:
     """Report the rows that have no date, and stop at any that is data with a faulty one."""
     first, last = np.flatnonzero(~undated)[[0, -1]]
@@ -197,7 +241,7 @@ def _account_for_undated(
                 lost.append(line)
                 continue
             if inside or spelling(cell) or re.match(r"\d.*\d|\w+\.? \d", text):
-                raise _faulty_date(f"{unit} {line}", text)
+                raise _faulty_date(f"{unit} {line}", text, split)
         if inside and len(filled) > 1 and calendar_unit(text):
             names = [cell_text(each) for each in row]
             if any(words(new) != words(old) for new, old in zip(names, rows.columns, strict=True) if new):
@@ -223,11 +267,22 @@ def _from_wide(table: RawTable, across: list[int], options: DateOptions, notes: 
     written: list[object] = [table.header[position] for position in across]
     clues = " ".join([table.title, *table.header[: across[0]]])
     header = DateCells(HEADER, np.arange(len(across)), written, lambda _: f"in {HEADER}", clues)
-    days, dated, period = column_days(header, options, notes)
+    days, dated, period, year_supplied = column_days(header, options, notes)
     between = [table.header[at] for at in sorted(set(range(across[0], across[-1])) - set(across))]
     faulty = [name for name, day in zip(written, days, strict=True) if np.isnan(day)]
     if faulty := faulty + [name for name in between if re.match(r"\d.*\d", name)]:
         raise _faulty_date(HEADER, faulty[0])
+    filled = _rows_with_numbers(table, across, notes)
+    rows = stacked(filled, across)
+    zeros = np.zeros(len(rows), np.int64)
+    days = np.tile(days.astype(np.int64), len(filled))
+    likely = suggest_parts(rows, [CASES], "date") if year_supplied or not dated else None
+    timeline = Timeline(rows, days, zeros, zeros, dated, period, HEADER, table.unit, wide=True)
+    return dataclasses.replace(timeline, year_supplied=year_supplied, likely_parts=likely)
+
+
+def _rows_with_numbers(table: RawTable, across: list[int], notes: list[str]) -> pd.DataFrame:
+    """The rows of a wide table that have a number in some column at these positions."""
     values = table.rows.iloc[:, across].to_numpy(object)
     data = np.array([any(map(is_number, row)) for row in values])
     if not data.any():
@@ -242,7 +297,4 @@ def _from_wide(table: RawTable, across: list[int], options: DateOptions, notes: 
             f"Skipped {counted(int((~data).sum()), table.unit)} with no numbers, "
             f"from {table.unit} {line}: {quoted(text)}."
         )
-    rows = stacked(table.rows.iloc[data], across)
-    zeros = np.zeros(len(rows), np.int64)
-    days = np.tile(days.astype(np.int64), int(data.sum()))
-    return Timeline(rows, days, zeros, zeros, dated, period, HEADER, table.unit, wide=True)
+    return table.rows.iloc[data]

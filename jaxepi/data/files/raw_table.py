@@ -105,7 +105,8 @@ def _header_row(top: np.ndarray, kinds: np.ndarray, lines: np.ndarray) -> tuple[
     steps = [
         row
         for row in np.flatnonzero(body)[:5]
-        if is_day_run(list(map(cell_text, top[row][kinds[row] == "n"])))
+        if is_day_run(names := list(map(cell_text, top[row][kinds[row] == "n"])))
+        or (all(map(str.isdecimal, names)) and is_numbered_run(list(map(int, names)), 4))
     ]
     if steps and not (usual == "d").any():
         labels[steps[0]] += (kinds[steps[0]] == "n").sum() * (labels.max() <= labels[steps[0]] + 1)
@@ -155,6 +156,14 @@ def is_day_run(names: list[str]) -> bool:
     years = days.min() >= 1800 and days.max() <= 2100
     return bool(
         ((days.min() <= 1 or years) and steps == {1}) or (days.min() > 25_000 and steps in ({1}, {7}))
+    )
+
+
+def is_numbered_run(numbers: list[int], fewest: int) -> bool:
+    """Whether numbers count on by one, but for a return to 1 after the last week or month of a year."""
+    return len(numbers) >= fewest and all(
+        later == number + 1 or (later == 1 and number in (12, 52, 53))
+        for number, later in itertools.pairwise(numbers)
     )
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ...core.errors import InputError
 from .. import limits
-from ..names import listed, option
+from ..names import listed, option, unused
 from .cell_grid import CellGrid
 from .decoding import decode
 from .delimited import read_delimited
@@ -42,23 +42,35 @@ def load(
     separator: str | None = None,
 ) -> CellGrid | pd.DataFrame:
     """The cells of a source, or a DataFrame if its format already tells the header from the rows."""
+
+    def note_unused(kind: str, **options: object) -> None:
+        given = {name: value for name, value in options.items() if value is not None}
+        notes.extend(unused(name, value, f"the source is {kind}") for name, value in given.items())
+
     if isinstance(source, pd.DataFrame):
         limits.enforce_table(*source.shape)
+        note_unused("a DataFrame", sheet=sheet, encoding=encoding, separator=separator)
         return source
     data = _content(source)
     if isinstance(data, bytes):
         data = _unpacked(data)
         if data.startswith((b"PK\x03\x04", _EXCEL_97)):
+            note_unused("a workbook", encoding=encoding, separator=separator)
             return (read_xlsx if b"xl/workbook.xml" in data else read_xls_or_ods)(data, sheet, notes)
         if data.startswith(b"PAR1"):
+            note_unused("Parquet", sheet=sheet, encoding=encoding, separator=separator)
             return _parquet(data)
         for mark, kind in _UNREAD.items():
             if data.startswith(mark):
                 raise InputError(f"The file is {kind}, which jaxepi cannot read. Save it as xlsx or CSV.")
         data = decode(data, encoding, notes)
+    else:
+        note_unused("text that is already decoded", encoding=encoding)
     if _MARKUP.match(data):
+        note_unused("HTML", separator=separator)
         return read_html(data, sheet, notes)
     if _JSON.match(data):
+        note_unused("JSON", separator=separator)
         return read_json(data, sheet, notes)
     if data.startswith("version https://git-lfs"):
         raise InputError("The file is only a Git LFS pointer. Fetch its content with `git lfs pull`.")

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...core.errors import InputError
 from ..cells.figures import distinct
 from ..names import as_list, cell_text, quoted, resolve
 
@@ -79,8 +78,6 @@ def matching(column: Labels, wanted: Sequence[str], kind: str, where: str) -> np
 
 def conditions(rows: pd.DataFrame, where: Mapping[str, str | Sequence[str]] | None) -> dict[str, list[str]]:
     """The `where` keyword, with its columns spelt as in the file."""
-    if not isinstance(where, Mapping | None):
-        raise InputError(f"where must map columns to values, as in {{'age': 'all'}}, not {where!r}.")
     names = [str(name) for name in rows.columns]
     return {resolve(name, names, where="the file"): as_list(values) for name, values in (where or {}).items()}
 

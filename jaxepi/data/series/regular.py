@@ -10,11 +10,10 @@ from ...core.time.calendar import day_text
 from .. import limits
 from ..cells.headings import is_called_total, is_rate
 from ..dates.periods import PERIOD_DAYS, PERIOD_MONTHS, Periods
+from ..dates.weeks import LAST_WEEKDAY
 from ..names import counted, is_population, listed, option
 from .counts import Counts
 from .repairs import is_running_total
-
-_SUNDAY, _SATURDAY = 3, 2  # the first of each in 1970, in days from 1 January
 
 
 def with_zeros(
@@ -74,7 +73,7 @@ def sum_into_periods(
         raise InputError(
             f"The file's {have} do not add up to whole {period}s. Leave out {option('sum_into')}."
         )
-    last_weekday = 0 if not counts.dated else _SATURDAY if week_system == "mmwr" else _SUNDAY
+    last_weekday = LAST_WEEKDAY[week_system or "iso"] if counts.dated else 0
     periods, reports = Periods(period, last_weekday), Periods(short)
     # Every report of the first and last period gets a row, so that those that are absent show in the sum.
     low, high = periods.holding(np.array([counts.days.min(), counts.days.max()]))
@@ -104,7 +103,7 @@ def sum_into_periods(
             else f"Rates such as {listed(rates)} cannot be added. Leave out {option('sum_into')}."
         )
     summed = dataclasses.replace(full.take(starts), days=ends[starts], values=sums, period=period)
-    ending = f", ending on {'Saturday' if last_weekday == _SATURDAY else 'Sunday'}s" * (
+    ending = f", ending on {'Saturday' if week_system == 'mmwr' else 'Sunday'}s" * (
         period == "week" and counts.dated
     )
     notes.append(

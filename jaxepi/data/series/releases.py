@@ -10,9 +10,9 @@ from ...core.time.calendar import DateLike, day_text, parse_day
 from ..cells.figures import distinct
 from ..cells.headings import calendar_unit, is_place, is_release, mentions_date
 from ..cells.spelling import spelling, time_of_day
+from ..dates.column import DateCells
 from ..dates.column_days import column_days
 from ..dates.options import DateOptions
-from ..dates.spelt_days import DateCells
 from ..dates.timeline import Timeline
 from ..names import counted, listed, option, quoted, words
 from .labels import series_keys, subdivided
@@ -80,7 +80,7 @@ def _releases(timeline: Timeline, name: str, options: DateOptions, asked: bool) 
     order = options.date_format if options.date_format in ("dmy", "mdy") else None
     column = DateCells(name, codes, cells, lambda row: f"{timeline.unit} {timeline.rows.index[row]}")
     try:
-        days, dated, _ = column_days(
+        days, dated, *_ = column_days(
             column, DateOptions(date_format=order, week_system=options.week_system), []
         )
     except InputError:

@@ -5,22 +5,32 @@ import pandas as pd
 
 from ...core.errors import InputError
 from ..cells.figures import distinct, is_number
-from ..cells.headings import is_measure, is_place, is_rate
+from ..cells.headings import calendar_unit, is_age, is_measure, is_place, is_rate, is_sex
 from ..cells.spelling import spelling
+from ..dates.timeline import Timeline
 from ..names import counted, is_population, listed, option, quoted, words
 from ..several_files import FILE
 from .counts import Counts
 from .labels import Labels, series_keys, subdivided, telling_apart
+from .other_years import refuse_other_years
 from .parts import TotalRow, total_among, why_not_parts
 from .roles import Roles, label_columns
 
 Columns = dict[str, Labels]
 
+_SHARED = f"fit with {option('shared')} then estimates one value of a parameter from them all"
+_REPLICATES = (
+    f"If they are replicates, give each a name in one column and pass that to {option('region')}; {_SHARED}."
+)
+
 
 def settle_repeats(
-    counts: Counts, others: pd.DataFrame, roles: Roles, policy: str, notes: list[str]
+    counts: Counts, others: pd.DataFrame, roles: Roles, policy: str, as_written: Timeline, notes: list[str]
 ) -> Counts:
-    """One row for each region and date. `counts` is sorted, and `others` has the columns that were not read."""
+    """One row for each region and date. `counts` is sorted, and `others` has the columns that were not read.
+
+    `as_written` shows how the file gave its dates.
+    """
     group = _groups(counts)
     if group[-1] + 1 == len(group):
         return counts
@@ -49,6 +59,8 @@ def settle_repeats(
         name: each for name, each in differing.items() if subdivided(their_group, each.codes).max() >= dates
     }
     if policy == "auto":
+        if not differing.keys() - {FILE}:
+            refuse_other_years(counts, repeated, regular[counts.codes], as_written, found)
         if differing or regular[several.codes].any():
             telling = _require_parts(several, their_group, differing, regular, found)
             notes.append(
@@ -74,7 +86,10 @@ def settle_repeats(
         notes.append(f"Averaged {found}.")
         means = np.array(pd.DataFrame(counts.values).groupby(group).mean(), float)
         return counts.take(starts).with_values(means)
-    notes.append(f"Found {found}, and kept the {policy} row of each; {option('repeated')} chooses.")
+    replicates = "" if counts.dated else f" {_REPLICATES}"
+    notes.append(
+        f"Found {found}, and kept the {policy} row of each; {option('repeated')} chooses.{replicates}"
+    )
     return counts.take(starts if policy == "first" else np.append(starts[1:], len(group)) - 1)
 
 
@@ -143,7 +158,7 @@ def _require_parts(
         raise InputError(
             f"Found {found}. {differ}. If a column of numbers names them, give it to {option('region')} or "
             f"{option('where')}. Otherwise give {add}{option('repeated', 'last')} if later rows correct earlier "
-            f"ones, or {option('count', True)} if each row is one case."
+            f"ones, or {option('count', True)} if each row is one case. {_REPLICATES}"
         )
     if total:
         doubt = total.reason
@@ -155,10 +170,20 @@ def _require_parts(
     if doubt is None:
         return telling
     advice = _advice(counts, columns, telling, total)
+    replicates = (
+        f" If they are replicates, read them as regions: {_SHARED}."
+        if counts.regions == [""]
+        else f" {_REPLICATES}"
+    )
     raise InputError(
         f"Found {found}. They differ in {shown} but were not summed, since {doubt}. "
-        f"Give {', '.join(advice[:-1])}{', or ' * (len(advice) > 1)}{advice[-1]}."
+        f"Give {', '.join(advice[:-1])}{', or ' * (len(advice) > 1)}{advice[-1]}.{replicates * (total is None and not any(map(_names_kinds, telling)))}"
     )
+
+
+def _names_kinds(name: str) -> bool:
+    """Whether a column is known to label something other than replicates."""
+    return any(test(name) for test in (is_place, is_measure, is_age, is_sex, calendar_unit))
 
 
 def _named_as_region(counts: Counts, columns: list[Labels]) -> list[str]:
