@@ -157,15 +157,16 @@ def read_cases(
     notes: list[str] = []
     wanted = as_list(columns)
     dates = DateOptions(
-        date_column,
-        date_parts,
-        date_format,
-        week_system,
-        period,
-        dated_by,
-        year,
-        sum_into,
-        stray_dates == "keep",
+        date_column=date_column,
+        date_parts=date_parts,
+        date_format=date_format,
+        week_system=week_system,
+        period=period,
+        dated_by=dated_by,
+        year=year,
+        sum_into=sum_into,
+        keep_strays=stray_dates == "keep",
+        groups=(*as_list(region), *as_list(series_column)),
     )
     # Someone who says how to combine repeated rows knows what the rows are.
     may_be_people = not count and repeated == "auto"

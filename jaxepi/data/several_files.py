@@ -17,6 +17,10 @@ from .names import folded, listed, quoted
 FILE = "file"  # the column that names each row's file
 
 
+class NothingSelectedError(InputError):
+    """A file has none of the rows that were asked for. Among several files, it is left out."""
+
+
 def read_as_one(
     source: Source | Sequence[Source], read: Callable[[Source], Timeline], notes: list[str]
 ) -> Timeline:
@@ -35,12 +39,16 @@ def read_as_one(
     if len(set(paths)) < len(paths):
         raise InputError(f"{max(paths, key=paths.count)} is given twice. Give each file once.")
     stems = [path.stem for path in paths]
-    timelines = {}
+    timelines, unselected = {}, None
     for name, each in zip(stems if len(set(stems)) == len(stems) else map(str, paths), sources, strict=True):
         try:
             timelines[name] = read(each)  # pyright: ignore[reportArgumentType]
+        except NothingSelectedError as error:
+            unselected = error
         except InputError as error:
             raise InputError(f"In {name}: {error}") from None
+    if unselected and not timelines:
+        raise unselected
     return _joined(timelines, notes)
 
 

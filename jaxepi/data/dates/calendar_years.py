@@ -68,12 +68,8 @@ def _continue_sequence(
     step = 7 if (steps > 0).mean() >= 0.5 else -7
     padded, at = np.pad(sequence, 2, constant_values=np.nan), np.cumsum(starts) + 1
     # Weeks 52 and 1 may both be in doubt, and then the nearest certain week is two away.
-    expected = [
-        np.where(
-            np.isnan(padded[at + side]),
-            padded[at + 2 * side] - 2 * side * step,
-            padded[at + side] - side * step,
-        )
+    above, below = (
+        np.where(np.isnan(near := padded[at + side]), padded[at + 2 * side] - side * step, near) - side * step
         for side in (-1, 1)
-    ]
-    return np.equal(expected, written).any(axis=0), np.equal(expected, other).any(axis=0)
+    )
+    return (written == above) | (written == below), (other == above) | (other == below)

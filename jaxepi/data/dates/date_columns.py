@@ -129,6 +129,8 @@ def date_columns(table: RawTable, options: DateOptions, notes: list[str]) -> Par
             chosen = _one_of(rows, candidates, notes)
             if chosen in called("day", "date") and options.date_format is None:
                 return _days_within(rows, chosen["date"], options)
+            if (name := chosen.get("date")) in spelt and (name not in varying or is_release(name)):
+                _refuse_stamp_as_date(rows, name, options)
             if chosen in called("year"):
                 _refuse_finer_than_years(rows, chosen["date"], options)
                 if has_short_years(filled[chosen["date"]]) and options.date_format is None:
@@ -212,6 +214,18 @@ def _days_within(rows: pd.DataFrame, day: str, options: DateOptions) -> Parts:
     return {"date": day}
 
 
+def _refuse_stamp_as_date(rows: pd.DataFrame, stamp: str, options: DateOptions) -> None:
+    """A column that says when the file was published gives the dates only if no other columns might."""
+    if rows.loc[:, stamp].nunique() > len(rows) / 2:
+        return
+    parts = suggest_parts(rows, (), "week" if options.week_system else None)
+    if parts and rows.loc[:, list(parts.values())].nunique().max() > 1:
+        raise InputError(
+            f"The only dates found, in {quoted(stamp)}, seem to say when the rows were published. "
+            f"{advise_parts(parts, options)} If they do date the counts, name them with {option('date_column')}."
+        )
+
+
 def _refuse_finer_than_years(rows: pd.DataFrame, year: str, options: DateOptions) -> None:
     """Years are taken as the dates only if no other column might give the week or month within them."""
     for name in map(str, rows.columns):
@@ -227,5 +241,5 @@ def _refuse_finer_than_years(rows: pd.DataFrame, year: str, options: DateOptions
         if len(parts) > 1 and (options.week_system or rows.loc[:, [*parts.values()][-1]].nunique() >= 12):
             raise InputError(
                 f"Each {quoted(year)} has several rows. {advise_parts(parts, options)} If the counts are yearly, "
-                f"give {option('date_column', year)}."
+                f"name the column of years with {option('date_column')}."
             )

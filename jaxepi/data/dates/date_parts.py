@@ -28,7 +28,7 @@ _SPLITS = {
 _MONTH_NAMES = ["", "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
 _SHAPES = {
     "year": r"[12]\d{3}",
-    "season": r"[12]\d{3}[-/–_](?:\d\d){1,2}",
+    "season": r"[12]\d{3}[-/–_](?:\d\d){1,2}|\d\d[-/–_]\d\d",
     "day of year": r"\d{1,3}",
     "day": r"[0-2]?\d|3[01]",
 }
@@ -124,7 +124,9 @@ def join_parts(
             "[0-9]{1,2}"
         )
         known = known.to_numpy(bool)
-        first_years = np.array([int(text[:4]) for text in texts[0][known]], np.int64)
+        first_years = np.array(
+            [full_year(int(re.split(r"\D", text)[0])) for text in texts[0][known]], np.int64
+        )
         texts[0][known] = season_years(first_years, texts[1][known].astype(np.int64)).astype(str)
     codes, combinations = pd.MultiIndex.from_arrays(texts).factorize()
     form = _SPLITS.get(tuple(parts), "{}")

@@ -84,6 +84,8 @@ def _caution_if_all_swapped(
 def _caution_if_doubtful(first: np.ndarray, second: np.ndarray, show: Show, notes: list[str]) -> None:
     """Point out a date that would fit better the other way round, when it is left as it is."""
     if len(first) and (better := _better_reading(first, second, known_mixed=True)) is not None:
+        if (better != second).any() and _among_unsorted_rows(first, first == second, better != first):
+            return
         at = int((better != first).argmax())
         plain, new = _disorder(first), _disorder(better)
         if new.reversals < plain.reversals or (new.gaps < plain.gaps and new.span < plain.span):
@@ -247,9 +249,6 @@ def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) ->
     # Without dates past the 12th there is nothing to hold on to: the firsts of the months would pass for days.
     if not (plain.gaps or plain.reversals) or (_day_of_month(pd.unique(first)) > 12).sum() < 2 - known_mixed:
         return None
-    # Dates on one weekday are right as written, since an exchange of day and month would scatter them.
-    if not known_mixed and len(pd.unique(first)) >= _FEWEST_DATES and len(pd.unique(first % 7)) == 1:
-        return None
     certain = first == second
     # Dates up to the 12th may lie a little beyond the first or last that is certain.
     span = first[certain].min() - 20, first[certain].max() + 20
@@ -264,8 +263,7 @@ def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) ->
         changes = len(pd.unique(first[reading != first]))
         if not changes or (was_sorted and _reversals(reading) > plain.reversals):
             continue
-        # Exchanges that only tidy unsorted rows move them onto dates that other rows have already.
-        if not known_mixed and _coincidences(reading) > _coincidences(first):
+        if number > 0 and not known_mixed and _among_unsorted_rows(first, certain, reading != first):
             continue
         new = _disorder(reading)
         if in_sequence := _is_sorted(reading, certain):
@@ -280,10 +278,15 @@ def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) ->
     return min(better)[-1] if better else None
 
 
-def _coincidences(days: np.ndarray) -> int:
-    """The number of pairs of rows that have the same day."""
-    rows = np.unique(days, return_counts=True)[1]
-    return int((rows * (rows - 1) // 2).sum())
+def _among_unsorted_rows(days: np.ndarray, certain: np.ndarray, changed: np.ndarray) -> bool:
+    """Whether the certain dates around the changed ones are out of order too, so that order is no evidence."""
+    steps = np.sign(np.diff(days[certain]))
+    if not len(steps):
+        return False
+    nearby = np.cumsum(certain)[changed][:, None] + np.arange(-4, 3)
+    around = steps[np.unique(np.clip(nearby, 0, len(steps) - 1))]
+    # Shuffled rows step back half the time, and sorted ones only where a region starts.
+    return min((around < 0).sum(), (around > 0).sum()) > max(1, len(around) / 5)
 
 
 def _sorts_better(plain: _Disorder, new: _Disorder, changes: int) -> bool:

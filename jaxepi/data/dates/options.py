@@ -14,7 +14,7 @@ _PARTS = ("year", "month", "week", "day")
 
 @dataclasses.dataclass(frozen=True)
 class DateOptions:
-    """Each is None or False unless the user gave it."""
+    """Each is None, False or empty unless the user gave it."""
 
     date_column: str | None = None
     date_parts: Mapping[str, str] | None = None
@@ -25,6 +25,7 @@ class DateOptions:
     year: int | None = None
     sum_into: str | None = None
     keep_strays: bool = False
+    groups: tuple[str, ...] = ()  # the columns of regions and series, in each of which the dates start again
 
     def __post_init__(self) -> None:
         form = self.date_format

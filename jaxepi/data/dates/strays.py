@@ -47,7 +47,8 @@ def _find_strays(days: np.ndarray) -> np.ndarray:
         distance = np.maximum(first - days, days - last)
         # A first case may come long before the outbreak. So within three years a date is stray only if it is
         # further away than the rest are long, and would fall among them with another year.
-        fits_another_year = (days - first + step + 1) % _YEAR <= last - first + 2 * step + 2
+        margin = step + 2  # 52 weeks are up to two days short of a year
+        fits_another_year = (days - first + margin) % _YEAR <= last - first + 2 * margin
         stray = (distance > 3 * _YEAR) | ((distance > last - first) & fits_another_year)
     else:
         stray = np.zeros(len(days), bool)

@@ -36,7 +36,7 @@ def suggest_parts(rows: pd.DataFrame, times: Collection[str], unit: str | None) 
         return None
     year = max(years, key=lambda name: np.nanmax(numbers[name]))
     surely_years = np.nanmax(numbers[year]) > 99 or headings.calendar_unit(year) == "year"
-    scores: list[tuple[int, Parts]] = []
+    scores: list[tuple[tuple[float, ...], Parts]] = []
     for layout in _LAYOUTS:
         fitting = [
             [name for name, each in numbers.items() if np.nanmin(each) >= 1 and np.nanmax(each) <= largest]
@@ -53,7 +53,10 @@ def suggest_parts(rows: pd.DataFrame, times: Collection[str], unit: str | None) 
             named = [*layout][-1] == unit
             fits = (dense and (named or unit is None)) or (named and set(times) == set(columns))
             if fits and (surely_years or _is_unbroken(dates)):
-                scores.append((len(dates), dict(zip(["year", *layout], [year, *columns], strict=True))))
+                # Of equally fine layouts, prefer that with the fewest gaps, and then adjacent columns.
+                adjacent = np.ptp(rows.columns.get_indexer([year, *columns])) == len(columns)
+                score = len(dates), -(np.diff(dates) > 2).sum(), adjacent * len(columns)
+                scores.append((score, dict(zip(["year", *layout], [year, *columns], strict=True))))
     if scores:
         return max(scores, key=lambda each: each[0])[1]
     return {"year": year} if surely_years else None
@@ -69,9 +72,11 @@ def advise_parts(parts: Parts, options: DateOptions, in_header: bool = False) ->
     named = {"year": parts["year"]} if in_header else parts
     others = "".join(f" and {quoted(name)} the {unit}" for unit, name in named.items() if unit != "year")
     advice = f"If {quoted(parts['year'])} is the year{others}, give {option('date_parts', named)}"
+    if replaced := [option(name) for name in ("date_format", "year") if getattr(options, name)]:
+        advice += f" in place of {' and '.join(replaced)}"
     if "week" in parts and options.week_system is None:
         advice += f" with {option('week_system', 'iso')}, or 'mmwr' for weeks that end on Saturday"
-    return advice + (" instead." if options.date_format or options.year else ".")
+    return f"{advice}."
 
 
 def _may_be_part(name: str) -> bool:

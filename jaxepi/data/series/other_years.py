@@ -49,7 +49,7 @@ def refuse_mixed_years(
         notes.append(f"Column {name} was not used for the dates. {advice}")
 
 
-def refuse_other_years(
+def refuse_replaced_years(
     counts: Counts, repeated: np.ndarray, regular: np.ndarray, as_written: Timeline, found: str
 ) -> None:
     """Stop if `repeated` rows, which would pass for corrections, may be of different years.

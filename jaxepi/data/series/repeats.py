@@ -5,14 +5,14 @@ import pandas as pd
 
 from ...core.errors import InputError
 from ..cells.figures import distinct, is_number
-from ..cells.headings import calendar_unit, is_age, is_measure, is_place, is_rate, is_sex
+from ..cells.headings import calendar_unit, is_age, is_measure, is_place, is_rate, is_release, is_sex
 from ..cells.spelling import spelling
 from ..dates.timeline import Timeline
 from ..names import counted, is_population, listed, option, quoted, words
 from ..several_files import FILE
 from .counts import Counts
 from .labels import Labels, series_keys, subdivided, telling_apart
-from .other_years import refuse_other_years
+from .other_years import refuse_replaced_years
 from .parts import TotalRow, total_among, why_not_parts
 from .roles import Roles, label_columns
 
@@ -58,10 +58,22 @@ def settle_repeats(
     differing = {
         name: each for name, each in differing.items() if subdivided(their_group, each.codes).max() >= dates
     }
+    years = [name for name in differing if calendar_unit(name) in ("year", "season")]
+    if years and policy not in ("sum", "mean") and (as_written.year_supplied or not counts.dated):
+        raise InputError(
+            f"Found {found}. They are of different years in {quoted(years[0])}, which is not part of the dates. "
+            f"If it holds calendar years, name it and the other parts in {option('date_parts')}. To read each year "
+            f"as a region, give {option('region', years[0])}."
+        )
     if policy == "auto":
         if not differing.keys() - {FILE}:
-            refuse_other_years(counts, repeated, regular[counts.codes], as_written, found)
+            refuse_replaced_years(counts, repeated, regular[counts.codes], as_written, found)
         if differing or regular[several.codes].any():
+            if is_release(as_written.date_column):
+                found += (
+                    f". The dates are those of {quoted(as_written.date_column)}; if other columns hold the true "
+                    f"ones, name them in {option('date_parts')}"
+                )
             telling = _require_parts(several, their_group, differing, regular, found)
             notes.append(
                 f"Summed the rows of each date, which differ in {listed(telling)}, for "
@@ -170,20 +182,21 @@ def _require_parts(
     if doubt is None:
         return telling
     advice = _advice(counts, columns, telling, total)
-    replicates = (
-        f" If they are replicates, read them as regions: {_SHARED}."
-        if counts.regions == [""]
-        else f" {_REPLICATES}"
-    )
+    if total or any(map(_is_known_label, telling)):
+        replicates = ""
+    elif counts.regions == [""]:
+        replicates = f" If they are replicates, read them as regions: {_SHARED}."
+    else:
+        replicates = f" {_REPLICATES}"
     raise InputError(
         f"Found {found}. They differ in {shown} but were not summed, since {doubt}. "
-        f"Give {', '.join(advice[:-1])}{', or ' * (len(advice) > 1)}{advice[-1]}.{replicates * (total is None and not any(map(_names_kinds, telling)))}"
+        f"Give {', '.join(advice[:-1])}{', or ' * (len(advice) > 1)}{advice[-1]}.{replicates}"
     )
 
 
-def _names_kinds(name: str) -> bool:
+def _is_known_label(name: str) -> bool:
     """Whether a column is known to label something other than replicates."""
-    return any(test(name) for test in (is_place, is_measure, is_age, is_sex, calendar_unit))
+    return any(test(name) for test in (is_place, is_measure, is_age, is_sex, calendar_unit)) or name == FILE
 
 
 def _named_as_region(counts: Counts, columns: list[Labels]) -> list[str]:

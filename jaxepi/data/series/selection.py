@@ -11,6 +11,7 @@ from ..dates.options import DateOptions
 from ..dates.timeline import Timeline, to_timeline
 from ..files.raw_table import RawTable
 from ..names import as_list, resolve
+from ..several_files import NothingSelectedError
 from .labels import conditions, labels, matching, rows_where
 
 
@@ -31,8 +32,8 @@ def date_selected_rows(
         try:
             return _with_columns(to_timeline(table, options, line_list, notes), table, names)
         except InputError:
-            if not picked.any():  # a value that the file lacks is the first thing to mend
-                rows_where(table.rows, conditions(table.rows, where))
+            if not picked.any():
+                _explain_no_rows(table, where)
             raise
     whole, notes_on_whole, notes_on_part = None, [], []
     with contextlib.suppress(InputError):
@@ -49,6 +50,14 @@ def date_selected_rows(
     if whole and _agree(whole, whole.rows.index.isin(selection.rows.index), part):
         part = dataclasses.replace(whole, likely_parts=part.likely_parts)
     return _with_columns(part, table, names)
+
+
+def _explain_no_rows(table: RawTable, where: Mapping[str, str | Sequence[str]]) -> None:
+    """Raise the error for a value that the file lacks. It stops the reading only if no other file has rows."""
+    try:
+        rows_where(table.rows, conditions(table.rows, where))
+    except InputError as error:
+        raise NothingSelectedError(str(error)) from None
 
 
 def _agree(whole: Timeline, picked: np.ndarray, part: Timeline) -> bool:
