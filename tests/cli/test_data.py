@@ -36,6 +36,8 @@ def test_choosing_regions_and_series(cli, file):
         ([], "--date-format"),
         (["--date-format", "dmy"], "--region"),
         (["--where", "x"], "--where"),
+        (["--date-parts", "Datum"], "--date-parts"),
+        (["--date-parts", "year=R", "--date-parts", "year=Summe"], "--date-parts"),
         (["--gaps", "fill"], "--gaps"),
     ],
 )

@@ -132,7 +132,7 @@ def test_the_week_system_is_settled_by_the_file_or_asked_for(read):
 
 
 def test_days_within_a_year_are_not_taken_for_day_numbers(read):
-    with pytest.raises(InputError, match="within each 'year'"):
+    with pytest.raises(InputError, match="--date-parts year=year --date-parts day=day"):
         read("year,day,n\n2020,366,5\n2021,1,6\n")
 
 

@@ -60,6 +60,19 @@ CALENDARS = [
     ("Q", {"quarter": "%Y-Q%q"}, {}),
     ("Q", {"year": "%Y", "quarter": "%q"}, {}),
     ("Y", {"year": "%Y"}, {}),
+    ("W-SUN", {"year": "%g", "week": "%V"}, ISO),
+    ("M", {"year": "%y", "month": "%m"}, {}),
+    # A name in braces is replaced by a made-up word, and `date_parts` is the answer.
+    *[
+        ("D", {"{year}": "%Y", "{month}": "%m", "{day}": "%d"}, {}),
+        ("D", {"{year}": "%y", "{month}": "%b", "{day}": "%d"}, {}),
+        ("D", {"{year}": "%Y", "{day}": "%j"}, {}),
+        ("W-SUN", {"{year}": "%G", "{week}": "%V"}, ISO),
+        ("W-SUN", {"{year}": "%g", "{week}": "W%V"}, ISO),
+        ("M", {"{year}": "%Y", "{month}": "%m"}, {}),
+        ("Y", {"{year}": "%Y"}, {}),
+    ]
+    * 2,
 ]
 
 
@@ -72,17 +85,26 @@ def date_text(period, form):
     return day.strftime(form.removeprefix("<").replace("%q", str(day.quarter)))
 
 
+def made_up_word(random):
+    return "".join(random.choice("bfgkpvz") + random.choice("aeiouäõ") for _ in range(4))
+
+
 def random_file(seed):
     """The bytes of a file, the options for its layout, the answers to any doubt, and the table that it holds."""
     random = Random(seed)
     frequency, forms, answers = random.choice(CALENDARS)
+    parts = {name[1:-1]: made_up_word(random) for name in forms if name[0] == "{"}
+    forms = {name.format(**parts): form for name, form in forms.items()}
+    answers = answers | ({"date_parts": parts} if parts else {})
     start = pd.Timestamp("2019-12-01") + pd.Timedelta(days=random.randrange(1200))
     length = 40 if "mixed" in forms.values() else random.choice([4, 9, 25 if frequency == "Y" else 30])
     periods = pd.period_range(start, periods=length, freq=frequency)
     regions = sorted(random.sample(REGIONS, random.randint(1, 3)))
     layouts = ["long", "long", "variables", "regions across", "releases", "parts"]
     # In a header, the dates must do without a column's name to explain them.
-    layouts += ["dates across"] * 2 * (len(forms) == 1 and not forms.keys() & {"yearweek", "week_start"})
+    layouts += (
+        ["dates across"] * 2 * (len(forms) == 1 and not (parts or forms.keys() & {"yearweek", "week_start"}))
+    )
     layout = random.choice(layouts)
     places = (
         {"cases": 0, "rate": random.choice([1, 2, 3])} if layout in ("long", "variables") else {"cases": 0}
@@ -135,7 +157,13 @@ def random_file(seed):
             | {next(iter(dates[period].values())): text(truth[area, period]["cases"]) for period in periods}
             for area in regions
         ]
-    random.choice([random.shuffle, list.reverse, len])(records)
+
+    def shuffle_some(records):
+        low = random.randrange(len(records))
+        some = records[low : low + len(periods)]
+        records[low : low + len(some)] = random.sample(some, len(some))
+
+    random.choice([random.shuffle, shuffle_some, list.reverse, len])(records)
     answers = {name: periods[0].end_time.year if each == YEAR else each for name, each in answers.items()}
     table = pd.DataFrame(
         [
@@ -176,6 +204,7 @@ def read_back(seed):
         except InputError as error:
             asked = [name for name in answers if f"{name}=" in str(error) and name not in options]
             if not asked:
+                assert "date_parts" not in answers, f"seed {seed}: {error}"
                 return False
             options[asked[0]] = answers[asked[0]]
     pd.testing.assert_frame_equal(cases, table, check_like=True, check_dtype=False, obj=f"seed {seed}")

@@ -1,4 +1,4 @@
-"""The dates are judged together: a reading that scrambles them, or leaves one far from the rest, is wrong."""
+"""A date with one reading is kept. Others are judged together, and one far from all the rest stops the reading."""
 
 import numpy as np
 import pandas as pd
@@ -61,12 +61,46 @@ def test_gaps_show_a_mixed_order_in_shuffled_rows(read):
     assert cases["date"].tolist() == list(SPRING) and cases["n"].tolist() == (10 + np.argsort(order)).tolist()
 
 
-@pytest.mark.parametrize("left", ["%Y-%m-%d", "%d/%m/%Y"])
-def test_dates_that_are_written_year_first_are_swapped_only_when_asked(read, left):
-    text = table(half_converted(SPRING, "%Y-%d-%m", left))
+def test_dates_that_are_written_year_first_are_swapped_only_when_asked(read, notes):
+    written = half_converted(SPRING, "%Y-%d-%m", "%Y-%m-%d")
+    cases = read(table(written))
+    assert iso(cases["date"]) == sorted(written) and "--date-format mixed" in notes(cases)
+    assert read(table(written), date_format="mixed")["date"].tolist() == list(SPRING)
+
+
+def test_a_column_that_a_spreadsheet_half_converted_stops(read):
+    text = table(half_converted(SPRING, "%Y-%d-%m", "%d/%m/%Y"))
     with pytest.raises(InputError, match=r"swapped.*line 2.*--date-format mixed"):
         read(text)
     assert read(text, date_format="mixed")["date"].tolist() == list(SPRING)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d %b %Y", "%d/%m/%Y"])
+@pytest.mark.parametrize("frequency", ["W-SAT", "D", "B"])
+def test_one_region_with_unsorted_rows_is_kept_as_written(notes, form, frequency):
+    dates = pd.date_range("2005-01-01", periods=420, freq=frequency)
+    within_years = np.lexsort((np.random.default_rng(0).random(len(dates)), dates.year))
+    rows = pd.DataFrame({"date": dates.strftime(form), "n": range(len(dates))})
+    towns = [(rows.iloc[within_years] if town == "G" else rows).assign(town=town) for town in "ABCDEFGH"]
+    cases = read_cases(pd.concat(towns, ignore_index=True), region="town")
+    assert cases["date"].tolist() == list(dates) * 8 and cases["n"].tolist() == rows["n"].tolist() * 8
+    assert "mixed" not in notes(cases)
+
+
+def test_a_row_out_of_sequence_is_kept_as_written(read):
+    dates = iso(pd.date_range("2022-01-01", "2022-12-31"))
+    dates[20], dates[200] = dates[200], dates[20]
+    cases = read(table(dates), stray_dates="drop")
+    assert dict(zip(iso(cases["date"]), cases["n"], strict=True)) == dict(
+        zip(dates, range(10, 375), strict=True)
+    )
+
+
+@pytest.mark.parametrize("typo", ["2023-02-27", "2012-02-27"])
+def test_a_date_far_from_the_others_stops_in_any_order_of_rows(read, typo):
+    dates = np.random.default_rng(0).permutation([*iso(SPRING), typo]).tolist()
+    with pytest.raises(InputError, match=f"line {dates.index(typo) + 2} is {typo}.*2022-02-07 to 2022-04-08"):
+        read(table(dates))
 
 
 def test_the_order_that_leaves_no_gaps_is_taken(read):
@@ -83,7 +117,6 @@ def test_the_order_that_leaves_no_gaps_is_taken(read):
         (20, "2202-02-27"),
         (20, "2012-02-27"),
         (20, "2023-02-27"),
-        (20, "2022-08-27"),
         (0, "2021-02-07"),
         (60, "2023-04-08"),
     ],
@@ -100,7 +133,7 @@ def test_a_mistyped_date_is_named(read, notes, regions, at, typo):
 def test_last_years_number_in_the_first_days_of_january(read):
     dates = iso(pd.date_range("2020-01-01", "2021-02-01"))
     dates[366:369] = ["2020-01-01", "2020-01-02", "2020-01-03"]
-    with pytest.raises(InputError, match="line 368"):
+    with pytest.raises(InputError, match="from 2020-01-01, and no row for 2021-01-01"):
         read(table(dates))
 
 
