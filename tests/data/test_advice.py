@@ -170,6 +170,14 @@ STOPS = {
         "--year 2021 --week-system iso",
         {"--period week": result(*steps("2021-12-26", 4, 7)).replace(",n", ",cases")},
     ),
+    "bare numbers beside a year": (
+        rows("year,1,2,3,4", "2021,0,7,3,10"),
+        "--week-system iso",
+        {
+            "--period week": result(*steps("2021-01-10", 4, 7)).replace(",n", ",cases"),
+            "--date-format days": result(1, 2, 3, 4).replace(",n", ",cases"),
+        },
+    ),
     "years beside a numbered header": (
         rows("aasta,W1,W2", "2021,0,7", "2022,3,10"),
         "--week-system iso",

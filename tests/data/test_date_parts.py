@@ -206,3 +206,23 @@ def test_numbered_regions_each_start_the_year_again():
     table, ends = weeks("2021-01-10", 52)
     table = pd.concat([table.drop(columns="year").assign(vald=code) for code in (1, 2)], ignore_index=True)
     assert read_cases(table, region="vald", year=2021, **ISO)["date"].tolist() == ends * 2
+
+
+def test_a_year_that_is_written_only_once_stops():
+    table = weeks("2021-01-10", 9)[0].assign(year=["2021", *[""] * 8])
+    with pytest.raises(InputError, match="merged cells"):
+        read_cases(table, **ISO)
+
+
+@pytest.mark.parametrize("time", ["t", "step"])
+def test_susceptibles_that_fall_from_2000_are_no_years(time):
+    runs = [
+        pd.DataFrame({time: range(1, 41), "run": f"run {n}", "S": 2000 - np.arange(40) // n}) for n in (6, 9)
+    ]
+    cases = read_cases(pd.concat(runs, ignore_index=True), region="run", date_column=time)
+    assert cases["S"].tolist() == [*runs[0]["S"], *runs[1]["S"]]
+
+
+def test_outbreaks_of_different_years_may_each_count_their_own_days(read):
+    text = "town,year,day,n\na,2014,1,5\na,2014,2,6\nb,2018,1,7\nb,2018,2,3\n"
+    assert read(text, region="town", date_format="days")["date"].tolist() == [1, 2, 1, 2]

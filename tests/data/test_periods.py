@@ -176,3 +176,9 @@ def test_periods_that_do_not_nest_are_not_summed(read):
         read(table("date", *WEEKS), sum_into="month")
     months = table("month", *(f"2020-{month:02}" for month in range(1, 7)))
     assert read(months, sum_into="quarter")["cases"].tolist() == [24, 51]
+
+
+def test_unsorted_days_without_a_year_stay_in_one_year(read):
+    written = [22, 23, 24, 25, 26, 27, 19, 20, 21]
+    text = table("date;area", *(f"{day} May;{area}" for area in "ab" for day in written))
+    assert days(read(text, region="area", year=2020)) == [f"2020-05-{day}" for day in sorted(written)] * 2

@@ -17,8 +17,8 @@ from ..names import option
 def find_calendar_years(written: np.ndarray, other: np.ndarray, show: Callable[[int], str]) -> np.ndarray:
     """Which rows mean the `other` week. `show` quotes a row's date for a message.
 
-    The evidence is that the week as written does not exist, that only the other continues a sorted file, that as
-    written it is isolated, or that only the other leaves no week missing.
+    The evidence is that the week as written does not exist, that only the other continues a sorted file, or that
+    as written it is isolated. If all that speaks for the other is that it leaves no week missing, reading stops.
     """
     moved = np.isnan(written) & np.isfinite(other)
     doubtful = np.isfinite(written) & np.isfinite(other)
@@ -43,8 +43,8 @@ def find_calendar_years(written: np.ndarray, other: np.ndarray, show: Callable[[
         if (moved & convention).any():
             moved |= undecided & convention
         if has_gaps(moved) and not has_gaps(every := moved | (possible & convention)):
-            if not moved.any() and (every & kept).any():
-                row = int((every & kept).argmax())
+            if not moved.any():  # the file may as well lack that one week
+                row = int(every.argmax())
                 raise InputError(
                     f"{show(row)} may be the week ending {day_text(written[row], True)}, or, if its year is the "
                     f"calendar's, the one ending {day_text(other[row], True)}, which has no row. Give "

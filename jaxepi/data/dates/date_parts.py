@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
-from ..cells.figures import distinct, readings
+from ..cells.figures import distinct, is_missing, readings
 from ..cells.headings import is_birth_date, is_event, unit_and_event
 from ..cells.spelling import full_year, month_number
 from ..names import cell_text, option, quoted, resolve, words
@@ -132,6 +132,8 @@ def join_parts(
     form = _SPLITS.get(tuple(parts), "{}")
 
     def whole(pieces: tuple[str, ...]) -> str:
+        if is_missing(pieces[0]) and pieces[-1].isdecimal():  # as under a merged cell
+            return ""
         if tuple(parts) == ("month", "day"):  # the month is 3, or has its year, as in 2021-03
             month, day = pieces
             return (

@@ -57,8 +57,9 @@ def find_numbered_header(table: RawTable, options: DateOptions) -> NumberedHeade
     if has_years and any(affixes) and not options.week_system:
         return None  # yearly counts of several types
     unit = "month" if max(numbers.values()) == 12 and not options.week_system else "week"
+    days = f" If they are day numbers, give {option('date_format', 'days')}." if is_day_run(names) else ""
     raise InputError(
         f"The header numbers its columns, as in {listed(names, most=3)}, but does not say what they count. If "
-        f"they are {unit}s, give {option('period', unit)}. If the dates are in a column, name it with "
-        f"{option('date_column')} or {option('date_parts')}."
+        f"they are {unit}s, give {option('period', unit)}.{days} If the dates are in a column, name it "
+        f"with {option('date_column')} or {option('date_parts')}."
     )

@@ -277,7 +277,7 @@ def _from_wide(table: RawTable, across: list[int], options: DateOptions, notes: 
     rows = stacked(filled, across)
     zeros = np.zeros(len(rows), np.int64)
     days = np.tile(days.astype(np.int64), len(filled))
-    likely = suggest_parts(rows, [CASES], "date") if year_supplied or not dated else None
+    likely = suggest_parts(rows.drop(columns=CASES), (), "date") if year_supplied or not dated else None
     timeline = Timeline(rows, days, zeros, zeros, dated, period, HEADER, table.unit, wide=True)
     return dataclasses.replace(timeline, year_supplied=year_supplied, likely_parts=likely)
 

@@ -32,6 +32,14 @@ def suggest_parts(rows: pd.DataFrame, times: Collection[str], unit: str | None) 
     }
     # Beside day numbers, 10, 11 and 12 are more likely to label groups than years.
     years = [name for name in names if name in numbers and _are_years(name, numbers[name], unit != "day")]
+    if times:
+        # Times that are no part of a date, such as 1 March or day 5000, cannot show an unnamed column to be years.
+        time = numbers.get([*times][-1])
+        years = [
+            name
+            for name in years
+            if headings.calendar_unit(name) or (time is not None and _restarts(time, numbers[name], unit))
+        ]
     if not years:
         return None
     year = max(years, key=lambda name: np.nanmax(numbers[name]))
@@ -101,6 +109,14 @@ def _are_years(name: str, values: np.ndarray, two_digits: bool) -> bool:
         return headings.calendar_unit(name) == "year" and years[0] >= 10
     plausible = years[0] >= 1800 or (two_digits and len(years) > 1 and years[0] >= 10 and years[-1] <= 99)
     return bool(plausible and (np.diff(years) <= 2).all() and len(values) >= 2 * len(years))
+
+
+def _restarts(times: np.ndarray, years: np.ndarray, unit: str | None) -> bool:
+    """Whether the times start again with each year. They do not where 2000, 1999, 1998 count susceptibles."""
+    spans = pd.Series(times).groupby(years).agg(["min", "max"]).to_numpy()
+    if unit == "day":  # day numbers usually count on, so they must be seen to run to a year's end
+        return bool((spans[:-1, 1] > 330).all())
+    return bool((np.diff(spans[1:-1], axis=1) >= (np.nanmax(times) - np.nanmin(times)) / 2).all())
 
 
 def _is_unbroken(dates: np.ndarray) -> bool:

@@ -24,7 +24,9 @@ def assign_years(position: np.ndarray, first_year: int, one_series: bool) -> np.
     known = np.unique(position)
     pauses = np.diff(known, prepend=known[-1] - 1)
     starts = [known[pauses.argmax()], known[0]][:: 1 if pauses.max() > 0.25 else -1]
-    start = min([*starts, position[0], position[-1]], key=reversals)
+    # Dates that lie within half a year do not start in their midst, however the rows are ordered.
+    ends = [position[0], position[-1]] if pauses.max() < 0.5 else []
+    start = min([*starts, *ends], key=reversals)
     if reversals(start) > len(moves) / 4:  # the rows are in no order
         start = starts[0]
     return first_year + (position < start).astype(np.int64)

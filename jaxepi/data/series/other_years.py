@@ -27,10 +27,13 @@ def refuse_mixed_years(
     days = timeline.days[keep]
     if not len(days) or (years := part_numbers(timeline.rows.loc[:, parts["year"]].loc[keep])) is None:
         return
-    spans = pd.Series(days).groupby(years).agg(["min", "max"]).to_numpy()
+    # Plain times may start again in each region, as the days of outbreaks in different years do.
+    regions = timeline.codes[keep] * (not timeline.dated)
+    rows = pd.DataFrame({"region": regions, "year": years, "day": days}).dropna().drop_duplicates()
+    shares_days = rows.duplicated(["region", "day"]).any()
+    out_of_order = (rows.sort_values(["region", "year", "day"]).groupby("region")["day"].diff() < 0).any()
     name, advice = quoted(parts["year"]), advise_parts(parts, options, timeline.wide)
-    shares_days = len(pd.DataFrame({"year": years, "day": days}).drop_duplicates()) > len(np.unique(days))
-    if shares_days or (options.date_format != "days" and (spans[1:, 0] <= spans[:-1, 1]).any()):
+    if shares_days or (out_of_order and options.date_format != "days"):
         raise InputError(
             f"Column {name} seems to hold years, but the dates have none, so rows of different years would be "
             f"mixed. {advice}"
