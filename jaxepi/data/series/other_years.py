@@ -30,8 +30,10 @@ def refuse_mixed_years(
     # Plain times may start again in each region, as the days of outbreaks in different years do.
     regions = timeline.codes[keep] * (not timeline.dated)
     rows = pd.DataFrame({"region": regions, "year": years, "day": days}).dropna().drop_duplicates()
-    shares_days = rows.duplicated(["region", "day"]).any()
-    out_of_order = (rows.sort_values(["region", "year", "day"]).groupby("region")["day"].diff() < 0).any()
+    shares_days = bool(rows.duplicated(["region", "day"]).any())
+    out_of_order = bool(
+        (rows.sort_values(["region", "year", "day"]).groupby("region")["day"].diff() < 0).any()
+    )
     name, advice = quoted(parts["year"]), advise_parts(parts, options, timeline.wide)
     if shares_days or (out_of_order and options.date_format != "days"):
         raise InputError(
