@@ -49,13 +49,43 @@ def ordered_days(
     if chosen == "ymd" and is_open.any():
         return written[codes]
     other = readings["mdy" if chosen == "dmy" else "dmy"] if is_open.any() else written
-    swapped = np.where(is_open, other, _read_as(spellings, "ymd", swap=True))
+    exchanged = _read_as(spellings, "ymd", swap=True)
+    # A date written year first has one reading, unless a spreadsheet wrote it. One that swaps day and month
+    # converts only the dates up to the 12th, and leaves the rest as they were.
+    year_first = np.isfinite(written) & ~is_open
+    if order == "mixed" or (is_open.any() and np.isfinite(exchanged[year_first]).all()):
+        swapped = np.where(is_open, other, exchanged)
+    elif is_open.any():
+        swapped = np.where(is_open, other, np.nan)
+    else:
+        _caution_if_all_swapped(codes, written, exchanged, show, notes)
+        return written[codes]
     return _unmixed(codes, written, swapped, is_open, chosen, order == "mixed", show, notes)
+
+
+def _caution_if_all_swapped(
+    codes: np.ndarray, written: np.ndarray, exchanged: np.ndarray, show: Show, notes: list[str]
+) -> None:
+    """Point out year-first dates that are far more regular with every possible exchange of day and month."""
+    rows = np.flatnonzero(np.isfinite(written)[codes] & (np.diff(codes, prepend=-1) != 0))
+    first, second = written[codes[rows]], np.where(np.isnan(exchanged), written, exchanged)[codes[rows]]
+    if (np.isfinite(written) & np.isnan(exchanged)).sum() < 2 or (first == second).all():
+        return
+    plain, new = _disorder(first), _disorder(second)
+    closes_gaps = plain.gaps > 3 * new.gaps + 1 and new.span <= plain.span
+    if closes_gaps or (new.gaps <= plain.gaps and plain.reversals > 3 * new.reversals + 2):
+        at = int((first != second).argmax())
+        notes.append(
+            f"The dates were kept as written, but a spreadsheet may have swapped day and month in those up to "
+            f"the 12th: {show(int(rows[at]))} would fit as {day_text(second[at], True)}. If so, give {_MIXED}."
+        )
 
 
 def _caution_if_doubtful(first: np.ndarray, second: np.ndarray, show: Show, notes: list[str]) -> None:
     """Point out a date that would fit better the other way round, when it is left as it is."""
     if len(first) and (better := _better_reading(first, second, known_mixed=True)) is not None:
+        if (better != second).any() and _among_unsorted_rows(first, first == second, better != first):
+            return
         at = int((better != first).argmax())
         plain, new = _disorder(first), _disorder(better)
         if new.reversals < plain.reversals or (new.gaps < plain.gaps and new.span < plain.span):
@@ -197,7 +227,7 @@ def _unmixed(
             )
     if not allowed and not is_open[codes[changed]].all():
         if len(np.unique(codes[changed])) == 1:
-            return first[codes]  # one date out of place is a matter for the check of stray dates
+            return first[codes]  # one date may fit better by chance
         raise InputError(
             "The dates are out of sequence, and a spreadsheet has probably swapped day and month in some: they "
             f"fit only with {example}, and {counted(int(changed.sum()) - 1, 'other')} like it. Give {_MIXED} "
@@ -233,6 +263,8 @@ def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) ->
         changes = len(pd.unique(first[reading != first]))
         if not changes or (was_sorted and _reversals(reading) > plain.reversals):
             continue
+        if number > 0 and not known_mixed and _among_unsorted_rows(first, certain, reading != first):
+            continue
         new = _disorder(reading)
         if in_sequence := _is_sorted(reading, certain):
             fits = new.travel < plain.travel and (known_mixed or _sorts_better(plain, new, changes))
@@ -244,6 +276,17 @@ def _better_reading(first: np.ndarray, second: np.ndarray, known_mixed: bool) ->
             disorder = new.travel + 2 * new.reversals if in_sequence else new.gaps
             better.append((not in_sequence, disorder, number, reading))
     return min(better)[-1] if better else None
+
+
+def _among_unsorted_rows(days: np.ndarray, certain: np.ndarray, changed: np.ndarray) -> bool:
+    """Whether the certain dates around the changed ones are out of order too, so that order is no evidence."""
+    steps = np.sign(np.diff(days[certain]))
+    if not len(steps):
+        return False
+    nearby = np.cumsum(certain)[changed][:, None] + np.arange(-4, 3)
+    around = steps[np.unique(np.clip(nearby, 0, len(steps) - 1))]
+    # Shuffled rows step back half the time, and sorted ones only where a region starts.
+    return min((around < 0).sum(), (around > 0).sum()) > max(1, len(around) / 5)
 
 
 def _sorts_better(plain: _Disorder, new: _Disorder, changes: int) -> bool:
