@@ -6,33 +6,53 @@ import functools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-from .exceptions import InputError
+from .exceptions import InputError, warn
 
 Device = Any  # `jax.Device` is a class of jaxlib's, which type checkers cannot read.
 # Within `AS_GPU(True)`, code takes its branches for a GPU on any device. That is how they are tested and counted.
 AS_GPU = jax.make_user_context(False)
 # The only devices that the running job or block may use. It is empty if the job is free to choose.
 ALLOWED_DEVICES = contextvars.ContextVar[tuple[Device, ...]]("allowed_devices", default=())
-_gpu_share = slice(None)
+_TOO_FEW_GPUS = "A machine runs more processes than it has GPUs. Start one process for each GPU."
 
 
-def take_gpu_share(rank: int, processes: int) -> None:
-    """From now on, use only the share of the GPUs that falls to number `rank` of the `processes` that see them."""
+class GpuShare(NamedTuple):
+    """A process's place among those that see the same GPUs.
+
+    Attributes:
+        rank: Its number among them, from 0.
+        processes: How many they are.
+        enough: Whether every process of the cluster gets a GPU, on every machine that has any.
+    """
+
+    rank: int = 0
+    processes: int = 1
+    enough: bool = True
+
+
+_gpu_share = GpuShare()
+
+
+def take_gpu_share(share: GpuShare) -> None:
+    """From now on, use only this process's share of the machine's GPUs."""
     global _gpu_share
-    _gpu_share = slice(rank, None, processes)
+    _gpu_share = share
 
 
 def _own_share(devices: list[Device]) -> list[Device]:
-    return devices if devices[0].platform == "cpu" else devices[_gpu_share]
+    return devices if devices[0].platform == "cpu" else devices[_gpu_share.rank :: _gpu_share.processes]
 
 
 def default_devices() -> list[Device]:
     """This process's GPUs, or its CPU if it has none."""
-    return _own_share(jax.local_devices()) or cpu_devices()
+    if own := _own_share(jax.local_devices()):
+        return own
+    warn(f"{_TOO_FEW_GPUS} This one uses the CPU, and the others will wait for it.")
+    return cpu_devices()
 
 
 def local_devices(device: str | None = None) -> list[Device]:
@@ -41,7 +61,9 @@ def local_devices(device: str | None = None) -> list[Device]:
         chosen = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
         if allowed := ALLOWED_DEVICES.get():
             return list(allowed)
-        return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+        if isinstance(chosen, str | None):
+            return _own_share(jax.local_devices(backend=chosen)) or cpu_devices()
+        return [chosen]
     if not isinstance(device, str):
         raise InputError(f'device must be a name such as "cpu", "gpu" or "gpu:1", not {device!r}.')
     kind, colon, number = device.lower().partition(":")
@@ -54,11 +76,9 @@ def local_devices(device: str | None = None) -> list[Device]:
         missing = kind in ("gpu", "cuda") and not found
         hint = ' For an NVIDIA GPU, install the extra "cuda13" or "cuda12".' if missing else ""
         raise InputError(f"There is no device {device!r}. Choose from: {', '.join(device_names())}.{hint}")
-    if not _own_share(found):
-        raise InputError(
-            f"This machine runs more processes than its {len(found)} GPU(s), and none is left for this one. "
-            "Start one process for each GPU, or leave out the device."
-        )
+    # Every process refuses, since the others would wait for one that stopped alone.
+    if found[0].platform != "cpu" and not _gpu_share.enough:
+        raise InputError(_TOO_FEW_GPUS)
     return _own_share(found)
 
 
@@ -74,7 +94,7 @@ def cpu_devices() -> list[Device]:
     try:
         return jax.local_devices(backend="cpu")
     except RuntimeError:
-        return jax.local_devices()
+        return _own_share(jax.local_devices()) or jax.local_devices()
 
 
 def platform_of(device: Device = None) -> str:

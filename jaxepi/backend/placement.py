@@ -24,7 +24,6 @@ from .tracing import under_transformation
 
 P = ParamSpec("P")
 R = TypeVar("R")
-C = TypeVar("C", bound=type)
 
 # With fewer numbers than this side by side, a GPU mostly waits for its launches. It is an estimate: about the
 # threads that an A100 holds at once when each takes all the registers that it may.
@@ -125,17 +124,23 @@ def _array_holders(value: object) -> list[PyTree]:
     return [value]
 
 
-def methods_are_jobs(cls: C) -> C:
-    """Apply `job` to each public method and property that a class defines, and to its indexing and display."""
-    for name, member in list(vars(cls).items()):
-        if name.startswith("_") and name not in ("__call__", "__getitem__", "__repr__", "_repr_html_"):
-            continue
-        if inspect.isfunction(member):
-            setattr(cls, name, job(member))
-        elif isinstance(member, classmethod | staticmethod):
-            setattr(cls, name, type(member)(job(member.__func__)))
-        elif isinstance(member, property) and member.fget:
-            setattr(cls, name, member.getter(job(member.fget)))
-        elif isinstance(member, functools.cached_property):
-            member.func = job(member.func)
-    return cls
+class JobMethods:
+    """In jaxepi's subclasses, each public method and property is a `job`, as are calls, indexing and display."""
+
+    __slots__ = ()
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        if not cls.__module__.startswith("jaxepi."):
+            return
+        for name, member in list(vars(cls).items()):
+            if name.startswith("_") and name not in ("__call__", "__getitem__", "__repr__", "_repr_html_"):
+                continue
+            if inspect.isfunction(member):
+                setattr(cls, name, job(member))
+            elif isinstance(member, classmethod | staticmethod):
+                setattr(cls, name, type(member)(job(member.__func__)))
+            elif isinstance(member, property) and member.fget:
+                setattr(cls, name, member.getter(job(member.fget)))
+            elif isinstance(member, functools.cached_property):
+                member.func = job(member.func)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .devices import cpu_devices, on_devices, take_gpu_share
+from .devices import GpuShare, cpu_devices, on_devices, take_gpu_share
 from .exceptions import InputError
 
 
@@ -50,8 +50,10 @@ def divide_gpus() -> None:
     """
     gpus = [each.local_hardware_id for each in jax.local_devices() if each.platform != "cpu"]
     seen = repr((socket.gethostname(), os.environ.get("CUDA_VISIBLE_DEVICES"), gpus))
-    everyone = [str(each["seen"]) for each in from_all_processes({"seen": np.asarray(seen)})]
-    take_gpu_share(everyone[: process_index()].count(seen), everyone.count(seen))
+    reports = from_all_processes({"seen": np.asarray(seen), "gpus": np.asarray(len(gpus))})
+    everyone = [str(each["seen"]) for each in reports]
+    enough = not any(0 < each["gpus"] < everyone.count(str(each["seen"])) for each in reports)
+    take_gpu_share(GpuShare(everyone[: process_index()].count(seen), everyone.count(seen), enough))
 
 
 def _all_gather(values: np.ndarray) -> np.ndarray:

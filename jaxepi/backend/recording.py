@@ -50,10 +50,11 @@ class Recording(NamedTuple):
 _PROGRAMS: dict[Hashable, Program] = {}
 _RECORDINGS: dict[Hashable, Recording] = {}
 _IN_USE: dict[Hashable, Hashable] = {}
-# The programs of one fitted model take 20 to 40 MB, and JAX keeps a model's class for good, so nothing tells us
-# when it has been dropped. Beyond this many models all programs are dropped, and those in use are compiled again.
-MOST_MODELS = 64
-for _cache in (_RECORDINGS, _IN_USE):
+# The programs of one fitted model take 20 to 40 MB. JAX keeps a model's class for good, so nothing tells us that
+# it has been dropped. Beyond this many classes all programs are dropped, and those in use are compiled again.
+MOST_MODEL_CLASSES = 64
+_MODEL_CLASSES: set[type] = set()
+for _cache in (_RECORDINGS, _MODEL_CLASSES):
     forget_with_programs(_cache.clear)
 
 
@@ -85,10 +86,18 @@ def forget_if_changed(key: Hashable, recording: Recording) -> bool:
         return False
     now = (recording.program, *(each.tobytes() for each in (recording.numbers, *recording.constants)))
     changed = _IN_USE.setdefault(key, now) != now
-    if changed or len(_IN_USE) > MOST_MODELS:
+    if changed or len(_IN_USE) > 4 * MOST_REMEMBERED:
         forget_programs()
+        _IN_USE.clear()
         _IN_USE[key] = now
     return changed
+
+
+def limit_programs(model_class: type) -> None:
+    """Count a user's model class, and drop all compiled programs if it is one too many."""
+    if model_class not in _MODEL_CLASSES and len(_MODEL_CLASSES) >= MOST_MODEL_CLASSES:
+        forget_programs()
+    _MODEL_CLASSES.add(model_class)
 
 
 def _keep(cache: dict[Hashable, Any], key: Hashable, value: Any) -> Any:

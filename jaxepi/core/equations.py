@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ..backend.compiling import by_shape, signature
-from ..backend.recording import forget_if_changed, record
+from ..backend.recording import forget_if_changed, limit_programs, record
 from .arrays import as_numbers, is_traced, on_device
 from .errors import InputError, require_names
 from .model import Model, Shapes, require_model, shapes_of
@@ -157,6 +157,7 @@ def keep_current(model: Model, x: Mapping[str, Any]) -> None:
         isinstance(value, Tabulated) for value in code.values()
     ):
         return
+    limit_programs(type(model))
     arrays, rest = eqx.partition(model, eqx.is_array)
     structure(model, x)  # This explains any mistake in the code.
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from ..backend.placement import job
 from .arrays import is_traced
 from .errors import InputError, require_names, unknown_name
 from .parameters import checked_value, declared, schedules_of, with_values
@@ -64,6 +65,7 @@ class Model(eqx.Module):
             require_names("parameter", values, list(arguments)[1:], cls.__name__)
         return super().__new__(cls)
 
+    @job
     def __check_init__(self) -> None:
         for name in declared(self):
             object.__setattr__(self, name, checked_value(self, name, getattr(self, name)))

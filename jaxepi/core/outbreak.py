@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..backend.compiling import signature
-from ..backend.placement import job, methods_are_jobs
+from ..backend.placement import JobMethods, job
 from .arrays import as_order, is_traced
 from .equations import checked_state, initial_state, keep_current
 from .errors import InputError, warn
@@ -31,8 +31,7 @@ class Past(NamedTuple):
 
 
 @storable("Outbreak")
-@methods_are_jobs
-class Outbreak(eqx.Module):
+class Outbreak(JobMethods, eqx.Module):
     """A model with its state on a date. Any function that takes `model, initial` takes one in their place.
 
     Fits, tracks and plans give one by `.at(date)`. Times then count from its date, and seasons, schedules and

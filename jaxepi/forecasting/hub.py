@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ..core.errors import InputError, JaxepiWarning, require_names, warn
+from ..core.errors import InputError, require_names, warn
 from ..core.time.calendar import parse_day
 from ..data.names import listed
 from .scores import LEVELS
@@ -181,7 +181,7 @@ class HubTask:
         ]:
             raise InputError(f"The hub requires a forecast for {listed(lacking)}. Add the data.")
         if others := [name for name in regions if name not in found]:
-            warn(f"The hub does not take {listed(others)}, so its file leaves that out.", JaxepiWarning, 4)
+            warn(f"The hub does not take {listed(others)}, so its file leaves that out.")
         return found
 
     def _values(self, quantiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

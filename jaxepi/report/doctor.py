@@ -60,7 +60,7 @@ class Check:
 
 @dataclasses.dataclass(frozen=True)
 class CheckResult:
-    """A row of the table. The status is `ok`, `differs`, `failed` or `not installed`."""
+    """A row of the table. The status is `ok`, `differs`, `failed`, `unchecked` or `not installed`."""
 
     device: str
     check: str
@@ -113,7 +113,10 @@ def run_checks(checks: Sequence[Check], devices: Sequence[str]) -> Iterator[Chec
         for check in checks:
             row = functools.partial(CheckResult, device, check.name, check.size)
             if check.name == KERNEL_FIT and not has_warp():
-                yield row("not installed", note='For the kernel: pip install "jaxepi[kernel]"')
+                yield row(
+                    "not installed",
+                    note='The kernel is optional. It needs the extra "kernel", and on a GPU CUDA 13.',
+                )
                 continue
             try:
                 (first_call, _), (warm, found) = (_run_timed(check, device) for _ in range(2))
@@ -121,8 +124,13 @@ def run_checks(checks: Sequence[Check], devices: Sequence[str]) -> Iterator[Chec
                 yield row("failed", note=f"{check.name} on {device}: {type(error).__name__}: {error}")
                 continue
             # The kernel is judged by the fit that JAX made.
-            reference = references.setdefault("fit" if check.name == KERNEL_FIT else check.name, found)
-            agreeing = check.agreement(found, reference)
+            reference = "fit" if check.name == KERNEL_FIT else check.name
+            if device == devices[0] and check.name == reference:
+                references.setdefault(reference, found)
+            if reference not in references:
+                yield row("unchecked", first_call, warm, note="A row is unchecked if the CPU's failed.")
+                continue
+            agreeing = check.agreement(found, references[reference])
             yield row("ok" if agreeing >= check.passing else "differs", first_call, warm, agreeing)
 
 

@@ -58,6 +58,8 @@ def small_work_touches_no_gpu():
         model = je.models.SIR(transmission=je.Piecewise([0, 20], [0.4, 0.1]))
         now = je.Outbreak(model, START, "2021-01-01").replace(recovery=0.2)
         je.stratify(je.with_stages(je.models.SIR(), I=2), ["young", "old"])
+        model.transmission(3.0), je.Spline([0, 1, 2], [1, 2, 1])(0.5), je.priors.Gamma(2, 2).log_prob(0.5)
+        je.analysis.PeakInfected(START, range(10))(model)
         results = [
             je.simulate(now, times=range(10)),
             je.simulate_fractional(model, START, range(5), order=0.8),

@@ -25,7 +25,7 @@ def gpus(monkeypatch):
         return cpus if backend == "cpu" else found
 
     monkeypatch.setattr(jax, "local_devices", local_devices)
-    monkeypatch.setattr(devices, "_gpu_share", slice(None))
+    monkeypatch.setattr(devices, "_gpu_share", devices.GpuShare())
     return found
 
 
@@ -37,21 +37,33 @@ def test_a_device_that_is_not_there_is_refused_with_those_that_are(gpus, name):
 
 @pytest.mark.parametrize(
     ("hosts", "process", "expected"),
-    [("aaaa", 2, [2]), ("aa", 1, [1, 3]), ("abab", 2, [1, 3]), ("ab", 1, [0, 1, 2, 3]), ("aaaaa", 4, [])],
+    [
+        ("aaaa", 2, [2]),
+        ("aa", 1, [1, 3]),
+        ("abab", 2, [1, 3]),
+        ("ab", 1, [0, 1, 2, 3]),
+        ("aaaaa", 4, []),
+        ("aaaaa", 0, [0]),
+    ],
 )
 def test_processes_on_one_machine_take_different_gpus(gpus, monkeypatch, hosts, process, expected):
     def exchange(own):
-        return [own if host == hosts[process] else {"seen": host} for host in hosts]
+        return [own if host == hosts[process] else {"seen": host, "gpus": 4} for host in hosts]
 
     monkeypatch.setattr(processes, "from_all_processes", exchange)
     monkeypatch.setattr(processes, "process_index", lambda: process)
     processes.divide_gpus.__wrapped__()
-    if expected:
-        assert devices.default_devices() == devices.local_devices("gpu") == [gpus[k] for k in expected]
+    own = [gpus[k] for k in expected]
+    if len(hosts) <= 4:
+        assert devices.local_devices("gpu") == own
     else:
-        assert devices.default_devices() == devices.cpu_devices()
-        with pytest.raises(je.InputError, match="more processes than its 4 GPU"):
+        with pytest.raises(je.InputError, match="more processes than it has GPUs"):
             devices.local_devices("gpu")
+    if own:
+        assert devices.default_devices() == devices.local_devices() == own
+    else:
+        with pytest.warns(je.JaxepiWarning, match="This one uses the CPU"):
+            assert devices.default_devices() == devices.cpu_devices()
 
 
 def test_a_gpu_has_one_block_at_a_time_and_a_free_one_takes_the_next(gpus, monkeypatch):

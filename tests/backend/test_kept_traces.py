@@ -54,7 +54,9 @@ def test_a_kept_trace_gives_the_same_fit_and_a_damaged_one_is_replaced(tmp_path,
     plain, exported = table(), []
     export = jax.export.export
     monkeypatch.setenv(kept_traces.FOLDER, str(tmp_path))
-    monkeypatch.setattr(jax.export, "export", lambda function: exported.append(function) or export(function))
+    monkeypatch.setattr(
+        jax.export, "export", lambda function, **where: exported.append(function) or export(function, **where)
+    )
     first = table()
     assert len(exported) == len(list(tmp_path.iterdir())) == 3
     damaged = next(tmp_path.glob("trace_fit_kernel*"))

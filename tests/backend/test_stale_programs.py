@@ -3,7 +3,7 @@
 import gc
 import os
 import types
-import weakref
+from unittest import mock
 
 import jax
 import numpy as np
@@ -83,18 +83,24 @@ def live_programs():
 
 
 @pytest.mark.slow
-def test_clearing_jaxs_caches_frees_a_models_programs_and_what_it_read():
-    rates = np.array([0.1])
-    model, read = decaying(lambda: 0.1)(factor=lambda t, rates=rates: rates[0]), weakref.ref(rates)
-    assert rate_of(model) == pytest.approx(0.01) and live_programs()
-    del model, rates
+def test_clearing_jaxs_caches_frees_a_models_programs():
+    assert rate_of(decaying(lambda: 0.1)()) == pytest.approx(0.1) and live_programs()
     jax.clear_caches()
-    assert live_programs() == 0 and read() is None
+    assert live_programs() == 0
 
 
 @pytest.mark.slow
 def test_the_programs_of_dropped_models_do_not_pile_up(monkeypatch):
-    monkeypatch.setattr(recording, "MOST_MODELS", 2)
+    monkeypatch.setattr(recording, "MOST_MODEL_CLASSES", 2)
     for _ in range(6):
         assert rate_of(decaying(lambda: 0.1)()) == pytest.approx(0.1)
     assert live_programs() <= 2
+
+
+def test_many_schedules_of_one_model_drop_no_program(monkeypatch):
+    recording.forget_programs()
+    monkeypatch.setattr(recording, "MOST_MODEL_CLASSES", 2)
+    monkeypatch.setattr(recording, "forget_programs", dropped := mock.Mock())
+    for rate in (0.1, 0.2, 0.3, 0.4):
+        je.Outbreak(je.models.SIR(transmission=lambda t, rate=rate: rate), {"S": 9, "I": 1})
+    assert not dropped.called

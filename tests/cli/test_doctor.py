@@ -9,6 +9,11 @@ from jaxepi.backend import installation
 from jaxepi.report import doctor
 
 
+@pytest.fixture(autouse=True)
+def only_the_cpu(monkeypatch):
+    monkeypatch.setattr("jaxepi.backend.devices.device_names", lambda: ["cpu"])
+
+
 def test_a_check_that_fails_is_named_and_a_missing_engine_is_no_failure(cli, monkeypatch, tmp_path):
     def broken():
         raise RuntimeError("no driver")
@@ -18,7 +23,7 @@ def test_a_check_that_fails_is_named_and_a_missing_engine_is_no_failure(cli, mon
     monkeypatch.setattr(doctor, "has_warp", lambda: False)
     run = cli("doctor", "--out", tmp_path)
     assert run.status == 1 and "Do not rely on: fit on cpu." in run.err
-    assert "no driver" in run.out and "jaxepi[kernel]" in run.out
+    assert "no driver" in run.out and 'extra "kernel"' in run.out
     assert pd.read_csv(tmp_path / "doctor.csv")["status"].tolist() == ["failed", "not installed"]
 
 
@@ -36,6 +41,24 @@ def test_a_device_must_agree_with_the_first(second, searches, status):
     results = iter([2.0, 2.0, second, second])
     check = doctor.Check("plans", "", lambda: np.array([1.0, next(results)]), 0.01, searches)
     assert [row.status for row in doctor.run_checks([check], ["cpu", "cpu"])] == ["ok", status]
+
+
+def test_no_device_is_its_own_reference():
+    runs = iter([None, np.ones(1), np.ones(1)])
+    check = doctor.Check("plans", "", lambda: next(runs) + 0, 0.01)
+    assert [row.status for row in doctor.run_checks([check], ["cpu", "cpu:0"])] == ["failed", "unchecked"]
+
+
+def test_it_runs_where_no_folder_can_be_made(cli, monkeypatch):
+    def read_only(*_):
+        raise PermissionError(13, "Permission denied", "jaxepi-doctor")
+
+    monkeypatch.setattr("jaxepi.cli.output.Destination.open", read_only)
+    monkeypatch.setattr(
+        doctor, "device_checks", lambda _: [doctor.Check("fit", "", lambda: np.ones(1), 0.01)]
+    )
+    run = cli("doctor")
+    assert run.status == 0 and "100.0%" in run.out and "doctor.csv will not be written" in run.err
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the stand-in for nvidia-smi is a shell script")

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ...backend.batching import Runner
 from ...backend.compiling import compiled_plainly
+from ...backend.placement import JobMethods
 from ...core.arrays import as_floats, as_times, is_traced
 from ...core.equations import initial_state
 from ...core.errors import InputError, SolveError, require_names, warn
@@ -28,7 +29,7 @@ from ..reproduction import require_defined, settled_r0, starting_guess
 Outcome = Callable[[Model], Any]
 
 
-class Simulated(eqx.Module):
+class Simulated(JobMethods, eqx.Module):
     """An outcome that is read off a simulation."""
 
     label: ClassVar[str]

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ...backend.installation import describe_installation, gpu_plugins
-from ...core.errors import SolveError
-from ..output import Destination
+from ...core.errors import SolveError, warn
+from ..output import Destination, Folder
 
 if TYPE_CHECKING:
     from ...report.doctor import CheckResult
@@ -51,7 +51,7 @@ def command(
             'This machine has an NVIDIA driver, but JAX sees no GPU. Install the extra "cuda13" for a driver of '
             'the 580 series or later, and otherwise "cuda12".'
         )
-    checks, folder, rows = device_checks(windows), destination.open("doctor", [TABLE]), []
+    checks, folder, rows = device_checks(windows), _open_if_writable(destination), []
     print("\n" + _LINE.format("device", "check", "size", "status", "first call", "warm", "agreeing"))
     for row in run_checks(checks, list(devices)):
         print(_format_row(row), flush=True)
@@ -60,12 +60,24 @@ def command(
     for note in dict.fromkeys(row.note for row in rows if row.note):
         print(note)
     table = pd.DataFrame(map(dataclasses.asdict, rows))
-    folder.table(TABLE, table.assign(hardware=[devices[row.device] for row in rows], **about))
-    folder.close()
+    if folder:
+        folder.table(TABLE, table.assign(hardware=[devices[row.device] for row in rows], **about))
+        folder.close()
     if bad := [f"{row.check} on {row.device}" for row in rows if row.status in ("failed", "differs")]:
         raise SolveError(
             f"Do not rely on: {'; '.join(bad)}. Choose a device and an engine whose status is ok."
         )
+
+
+def _open_if_writable(destination: Destination) -> Folder | None:
+    """The output folder. Unless the user named one, the checks are worth running even where none can be made."""
+    try:
+        return destination.open("doctor", [TABLE])
+    except OSError as error:
+        if destination.out is not None:
+            raise
+        warn(f"{TABLE} will not be written: {error}")
+        return None
 
 
 def _devices_to_check(device: str | None) -> dict[str, str]:
@@ -88,6 +100,12 @@ def _devices_to_check(device: str | None) -> dict[str, str]:
 
 
 def _format_row(row: "CheckResult") -> str:
-    figures = (f"{row.first_call_seconds:.1f} s", f"{1e3 * row.warm_seconds:,.1f} ms", f"{row.agreeing:.1%}")
-    shown = ("", "", "") if math.isnan(row.warm_seconds) else figures
-    return _LINE.format(row.device, row.check, row.size, row.status, *shown).rstrip()
+    figures = (
+        "" if math.isnan(value) else form.format(value)
+        for form, value in (
+            ("{:.1f} s", row.first_call_seconds),
+            ("{:,.1f} ms", 1e3 * row.warm_seconds),
+            ("{:.1%}", row.agreeing),
+        )
+    )
+    return _LINE.format(row.device, row.check, row.size, row.status, *figures).rstrip()

@@ -5,7 +5,7 @@ import os
 import re
 from typing import TYPE_CHECKING, Any, Self
 
-from ...backend.placement import methods_are_jobs
+from ...backend.placement import JobMethods
 from ..errors import InputError
 from ..model import Model
 from . import storage
@@ -16,16 +16,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-@methods_are_jobs
-class Result:
+class Result(JobMethods):
     """A result. Each has a `status`, in a word or in one for each member of a batch."""
 
     __slots__ = ()
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if cls.__module__.startswith("jaxepi."):
-            methods_are_jobs(cls)
 
     def to_frame(self) -> "pd.DataFrame":
         """The result as a table."""

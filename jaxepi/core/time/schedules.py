@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ...backend.placement import JobMethods
 from ..arrays import as_floats, as_times, is_traced
 from ..errors import InputError
 from ..results.stored_names import storable
@@ -68,7 +69,7 @@ def times_of(times: Any) -> Float[Array, "..."]:
         return times.days - epoch.day
 
 
-class Schedule(eqx.Module):
+class Schedule(JobMethods, eqx.Module):
     """A parameter's value over time. A plain function of time serves too.
 
     Subclass this for a schedule that has arrays to differentiate, or jumps to declare.

@@ -18,6 +18,7 @@ import numpy as np
 from jax.scipy.special import betaln, gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+from ...backend.placement import JobMethods
 from ...core.errors import InputError
 from ...core.results.encoding import decode, encode
 from ...core.results.stored_names import storable
@@ -27,7 +28,7 @@ Z95 = 1.959964
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
-class Prior(eqx.Module):
+class Prior(JobMethods, eqx.Module):
     """What is believed of one number before the data are seen."""
 
     @property

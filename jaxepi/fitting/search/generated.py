@@ -79,7 +79,8 @@ def search_in_threads(
             few = take(problems, np.unique(np.linspace(0, len(problems[1]) - 1, _PROBLEMS).astype(int)))
             own = found.kernel((*shared[:-1], np.int32(_STEPS)), few, device).value
             share = float(np.finfo(real).eps) ** (1 / 3)
-            if np.allclose(own, by_jax(few, _STEPS), rtol=share, atol=share, equal_nan=True):
+            agrees = np.allclose(own, by_jax(few, _STEPS), rtol=share, atol=share, equal_nan=True)
+            if agrees and np.isfinite(own).any():
                 found.trusted.add(device)
             else:
                 found.kernel, found.refusal = (

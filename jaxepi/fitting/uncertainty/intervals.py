@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...backend.batching import Arrays
-from ...backend.placement import methods_are_jobs
+from ...backend.placement import JobMethods
 from ...core.arrays import require_count
 from ...core.errors import InputError, require_names
 from ...core.parameters import declared
@@ -113,8 +113,7 @@ class Selection(NamedTuple):
         return names
 
 
-@methods_are_jobs
-class Examined:
+class Examined(JobMethods):
     """What `Fits` and `WindowFit` share.
 
     Each table starts with `region, start, end`, and leaves out the windows that have no fit.

@@ -31,8 +31,8 @@ R = TypeVar("R")
 _SPAN = 0.3
 # The most windows in one call of a program on a GPU.
 _WIDEST = 4096
-# A GPU's block is this many times a CPU's, which makes 32,768 refits at a time.
-GPU_BLOCK_FACTOR = 32
+# The most refits in one block on a GPU, which is as many problems as its search takes at a time.
+GPU_REFITS = 32_768
 
 
 class FittedBlock(NamedTuple):
@@ -128,7 +128,7 @@ def over_fitted(
         study: The windows.
         results: Their fits.
         which: The positions of those to take.
-        most: The most windows in a block on a CPU.
+        most: The most windows in a block. On a GPU, `refits` decides that if there are any.
         refits: How many searches `function` runs side by side for each window.
     """
     which, objective = which[np.isfinite(results["loss"][which])], study.objective
@@ -141,7 +141,7 @@ def over_fitted(
             size = min(size, math.ceil(len(which) / cores()) + lanes(objective) - 1)
         size -= size % lanes(objective) if size > lanes(objective) else 0
     else:
-        size = min(GPU_BLOCK_FACTOR * most if most else _WIDEST, _gpu_lanes(objective))
+        size = min(GPU_REFITS // refits if refits else most or _WIDEST, _gpu_lanes(objective))
         size = max(1, min(size, math.ceil(len(which) / len(devices))))  # Every GPU gets a block.
 
     def work(part: np.ndarray) -> R:

@@ -12,7 +12,7 @@ from ....estimation.likelihoods import LEAST_COUNT
 from ...search.refit import refitted
 from ..bands import displaced, noise_size
 from ..covariance import Sandwich, all_quantities
-from ..linearisation import GPU_BLOCK_FACTOR, lanes, linearise
+from ..linearisation import GPU_REFITS, lanes, linearise
 from ..residual_noise import recursed
 
 
@@ -23,7 +23,9 @@ def replicates(
     study, count = sandwich.study, len(sandwich.fits.which)
     data = _resampled(sandwich, samples, seed)
     data = data.reshape(count * samples, *data.shape[2:])
-    parts, size = [], 32 * lanes(study.objective) * (1 if on_cpu() else GPU_BLOCK_FACTOR)
+    parts, size = [], 32 * lanes(study.objective)
+    if not on_cpu():
+        size = min(32 * size, GPU_REFITS)
     for first in range(0, len(data), size):
         chosen = np.arange(first, min(first + size, len(data)))
         fits = take(sandwich.fits, chosen // samples)
