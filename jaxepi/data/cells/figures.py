@@ -5,14 +5,14 @@ import decimal
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ...core.errors import InputError
-from ..names import listed, option, quoted
+from ..names import listed, option, quoted, unused
 
 _MARKS_FOR_MISSING = (
     "|na|n/a|n.a.|n.a|n/d|nd|n.d.|nr|k.a.|nan|nat|<na>|null|\\n|none|missing|unknown|not available|no data|"
@@ -106,13 +106,17 @@ class Figures:
     """Reads the numbers of one table, in which one column may show the decimal mark of another."""
 
     def __init__(
-        self, table: pd.DataFrame, unit: str, decimal: str | None, missing: Iterable[object]
+        self, table: pd.DataFrame, unit: str, decimal: str | None, missing: Sequence[object]
     ) -> None:
         if decimal not in (None, ".", ","):
             raise InputError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
         self._table, self._unit, self._decimal = table, unit, decimal
         self._missing = frozenset(str(mark).strip().casefold() for mark in missing)
         self._sentinels = [value for mark in self._missing if (value := readings(mark)[0]) is not None]
+        self._unseen = {
+            str(mark).strip().casefold(): mark for mark in missing
+        }  # the marks that no cell has had
+        self._has_decimal_marks = False
         self._elsewhere: set[str] | None = None  # the decimal marks that the table's columns prove
         self._marks: collections.Counter[str] = collections.Counter()
         self._cautions: dict[str, list[str]] = collections.defaultdict(list)
@@ -162,6 +166,7 @@ class Figures:
         name = str(column.name)
         if column.dtype.kind in "fiu":
             values = column.to_numpy(float, na_value=np.nan)
+            self._see_marks(values[np.isin(values, self._sentinels)].tolist())
             values = np.where(np.isnan(values), blank, values)
             if infinite := int(np.isinf(values).sum()):
                 self._marks["inf"] += infinite
@@ -181,6 +186,7 @@ class Figures:
             )
         only = {".": valid[:, 0] & ~valid[:, 1], ",": valid[:, 1] & ~valid[:, 0]}
         both = valid.all(axis=1) & (scan.values[:, 0] != scan.values[:, 1])
+        self._has_decimal_marks |= bool((both | only["."] | only[","]).any())
         mark = self._decimal or next((mark for mark in only if only[mark].any()), None)
         if mark and (against := only["," if mark == "." else "."]).any():
             reason = f"{option('decimal', mark)} says" if self._decimal else f"{first(only[mark])} shows"
@@ -225,7 +231,20 @@ class Figures:
         if self._marks:
             marks = [mark for mark, _ in self._marks.most_common()]
             notes.append(f"Read as missing: {listed(marks)}, in {self._marks.total():,} of the cells.")
+        notes += [unused("missing", mark, "no count has that mark") for mark in self._unseen.values()]
+        if self._decimal and not self._has_decimal_marks:
+            notes.append(
+                f"{option('decimal', self._decimal)} had no effect on the counts, since none is written with a "
+                "point or comma."
+            )
         return notes
+
+    def _see_marks(self, absent: list[object]) -> None:
+        """Record which of the user's marks for a missing value these cells have."""
+        seen = {each for cell in absent for each in (str(cell).strip().casefold(), readings(cell)[0])} - {
+            None
+        }
+        self._unseen = {key: mark for key, mark in self._unseen.items() if not seen & {key, readings(key)[0]}}
 
     def _scan(self, column: pd.Series) -> _Scan:
         codes, cells = distinct(column)
@@ -234,6 +253,8 @@ class Figures:
         for position in np.flatnonzero(np.isnan(values).all(axis=1)):
             absent[position] = is_missing(cells[position], self._missing)
         values[absent] = np.nan
+        if self._unseen:
+            self._see_marks([cells[at] for at in np.flatnonzero(absent)])
         return _Scan(codes, cells, values, absent)
 
     def _borrowed_mark(self, name: str, scan: _Scan, both: np.ndarray) -> str | None:
