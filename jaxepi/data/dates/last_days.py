@@ -22,14 +22,13 @@ def to_last_days(timeline: Timeline, options: DateOptions, line_list: bool, note
     column = HEADER if timeline.date_column == HEADER else quoted(timeline.date_column)
     fractional = timeline.days.dtype.kind == "f"
     if period and PERIOD_DAYS[period] < PERIOD_DAYS[timeline.period or "day"]:
-        raise InputError(
-            f"{option('period')} says that each row covers a {period}, but {column} names {timeline.period}s. "
-            "Leave it out."
+        notes.append(
+            f"The dates in {column} name whole {timeline.period}s, but each row was taken to cover only the last "
+            f"{period} of one, as {option('period', period)} says."
         )
-    if fractional and period not in (None, "day"):
-        raise InputError(
-            f"The times in {column} are not whole, so they cannot count {period}s. Leave out {option('period')} "
-            "to keep them in their own unit."
+    if fractional and period:
+        notes.append(
+            unused("period", period, f"the times in {column} are not whole, and keep their own unit")
         )
     named = timeline.period and period in (None, timeline.period)
     # A few cases may fall whole weeks apart by chance.
