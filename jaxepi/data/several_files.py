@@ -83,6 +83,7 @@ def _joined(timelines: dict[str, Timeline], notes: list[str]) -> Timeline:
         period=first.period if all(each.period for each in timelines.values()) else None,
         wide=all(each.wide for each in timelines.values()),
         year_supplied=any(each.year_supplied for each in timelines.values()),
+        ambiguous_weeks=tuple(week for each in timelines.values() for week in each.ambiguous_weeks),
         **arrays,
     )
 

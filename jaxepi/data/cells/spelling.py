@@ -179,11 +179,19 @@ def civil_day(year: int, month: int, day: int) -> float:
         return np.nan
 
 
+def week_directive(date_format: str) -> str | None:
+    """The directive for the week in a `strptime` format that names whole weeks and no day."""
+    week = re.search("%[UWV]", date_format)
+    return week[0] if week and not re.search("%[djaAwucx]", date_format) else None
+
+
 def formatted_day(cell: object, date_format: str) -> float:
     """Days since 1970 of a cell written in a `strptime` format, with or without a time after it."""
     if isinstance(cell, datetime.date):
         return civil_day(cell.year, cell.month, cell.day)
     text = str(int(cell) if isinstance(cell, float) and cell % 1 == 0 else cell).strip()
+    if directive := week_directive(date_format):  # strptime ignores a week that has no weekday
+        text, date_format = f"{text} {6 if directive == '%U' else 0}", f"{date_format} %w"
     for candidate in (text, _TIME.sub("", text.casefold())):
         try:
             return datetime.datetime.strptime(candidate, date_format).toordinal() - _EPOCH

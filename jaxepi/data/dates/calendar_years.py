@@ -14,11 +14,13 @@ from ...core.time.calendar import day_text
 from ..names import option
 
 
-def find_calendar_years(written: np.ndarray, other: np.ndarray, show: Callable[[int], str]) -> np.ndarray:
+def find_calendar_years(
+    written: np.ndarray, other: np.ndarray, show: Callable[[int], str], notes: list[str]
+) -> np.ndarray:
     """Which rows mean the `other` week. `show` quotes a row's date for a message.
 
     The evidence is that the week as written does not exist, that only the other continues a sorted file, or that
-    as written it is isolated. If all that speaks for the other is that it leaves no week missing, reading stops.
+    as written it is isolated. That the other would leave no week missing is not enough on its own.
     """
     moved = np.isnan(written) & np.isfinite(other)
     doubtful = np.isfinite(written) & np.isfinite(other)
@@ -26,31 +28,40 @@ def find_calendar_years(written: np.ndarray, other: np.ndarray, show: Callable[[
     certain = np.unique(days[np.isfinite(days) & ~doubtful])
     if not len(certain):
         return moved
-    # The other week must have no rows of its own, and must adjoin the rest.
-    possible = doubtful & ~np.isin(other, certain) & (other >= certain[0] - 14) & (other <= certain[-1] + 14)
+    adjoins = doubtful & (other >= certain[0] - 14) & (other <= certain[-1] + 14)
     fits_written, fits_other = _continue_sequence(days, other, doubtful)
     kept = doubtful & fits_written & ~fits_other
-    moved |= possible & fits_other & ~fits_written
-    undecided = possible & ~np.isin(written, written[kept]) & ~np.isin(other, written[kept])
+    moved |= adjoins & fits_other & ~fits_written
+    undecided = adjoins & ~np.isin(written, written[kept]) & ~np.isin(other, written[kept])
     if len(certain) >= 0.8 * (np.ptp(certain) / 7 + 1):  # in sparse reports any week may be isolated
-        moved |= undecided & (np.maximum(certain[0] - written, written - certain[-1]) > 8 * 7)
+        isolated = np.maximum(certain[0] - written, written - certain[-1]) > 8 * 7
+        moved |= adjoins & isolated & ~np.isin(written, written[kept])
+    # The evidence below is weaker, so it moves no row to a week that has rows already.
+    vacant = adjoins & ~np.isin(other, certain)
 
-    def has_gaps(rows: np.ndarray) -> bool:
-        return bool((np.diff(np.unique(np.where(rows, other, written))) > 7).any())
+    def count_gaps(rows: np.ndarray) -> int:
+        return int((np.diff(np.unique(np.where(rows, other, written))) > 7).sum())
 
     # A file keeps to one convention: the year of each week's last day, or that of its first.
     for convention in (~(other > written), other > written):
         if (moved & convention).any():
-            moved |= undecided & convention
-        if has_gaps(moved) and not has_gaps(every := moved | (possible & convention)):
-            if not moved.any():  # the file may as well lack that one week
-                row = int(every.argmax())
+            moved |= undecided & vacant & convention
+        elif moved.any():
+            continue
+        if count_gaps(moved) and not count_gaps(every := moved | (vacant & convention)):
+            if moved.any():
+                return every
+            row = int(every.argmax())
+            doubt = (
+                f"the week ending {day_text(written[row], True)}. If its year is the calendar's, it is the one "
+                f"ending {day_text(other[row], True)}, which has no row: then mend its year"
+            )
+            # One gap may be a week that is truly absent. Two that the other reading closes are no coincidence.
+            if count_gaps(moved) > 1:
                 raise InputError(
-                    f"{show(row)} may be the week ending {day_text(written[row], True)}, or, if its year is the "
-                    f"calendar's, the one ending {day_text(other[row], True)}, which has no row. Give "
-                    f"{option('stray_dates', 'keep')} for the first, or mend its year for the second."
+                    f"{show(row)} may be {doubt}. Otherwise give {option('stray_dates', 'keep')}."
                 )
-            return every
+            notes.append(f"{show(row)} was read as {doubt}.")
     return moved
 
 
@@ -63,7 +74,7 @@ def _continue_sequence(
     sequence = np.where(doubtful, np.nan, written)[starts]
     steps = np.diff(sequence)
     steps = steps[np.isfinite(steps)]
-    if not len(steps) or (np.abs(steps) == 7).mean() < 0.8:
+    if not len(steps) or max((steps == 7).mean(), (steps == -7).mean()) < 0.6:
         return np.zeros(len(written), bool), np.zeros(len(written), bool)
     step = 7 if (steps > 0).mean() >= 0.5 else -7
     padded, at = np.pad(sequence, 2, constant_values=np.nan), np.cumsum(starts) + 1

@@ -39,3 +39,6 @@ class ColumnDays(NamedTuple):
     dated: bool  # days since 1970, or else plain times
     period: str | None = None  # if the cells name whole periods; `days` are then their last days
     year_supplied: bool = False  # the cells have no year, so it came from the option
+    ambiguous_weeks: tuple[
+        float, ...
+    ] = ()  # ends of weeks at New Year whose rows may be of two calendar years

@@ -130,7 +130,7 @@ def date_columns(table: RawTable, options: DateOptions, notes: list[str]) -> Par
             if chosen in called("day", "date") and options.date_format is None:
                 return _days_within(rows, chosen["date"], options)
             if (name := chosen.get("date")) in spelt and (name not in varying or is_release(name)):
-                _refuse_stamp_as_date(rows, name, options)
+                _refuse_publication_date(rows, name, options)
             if chosen in called("year"):
                 _refuse_finer_than_years(rows, chosen["date"], options)
                 if has_short_years(filled[chosen["date"]]) and options.date_format is None:
@@ -206,22 +206,37 @@ def _days_within(rows: pd.DataFrame, day: str, options: DateOptions) -> Parts:
             continue
         if unit == "year" and options.period == "day":
             return {"year": name, "day of year": day}
-        if unit == "month" and rows.loc[:, name].nunique() > 1:
+        if rows.loc[:, name].nunique() > 1 and words(name) not in map(words, options.groups):
+            fix = (
+                advise_parts({"year": name, "day": day}, options)
+                if unit == "year"
+                else "If it does, write the months as numbers."
+            )
             raise InputError(
-                f"Column {quoted(day)} may count the days within each {quoted(name)}. If it does, write the months "
-                f"as numbers. If it counts on throughout, give {option('date_format', 'days')}."
+                f"Column {quoted(day)} may count the days within each {quoted(name)}. {fix} If the days count on "
+                f"throughout, give {option('date_format', 'days')}."
             )
     return {"date": day}
 
 
-def _refuse_stamp_as_date(rows: pd.DataFrame, stamp: str, options: DateOptions) -> None:
+def _suggest_finer_parts(rows: pd.DataFrame, name: str, options: DateOptions) -> Parts | None:
+    """Columns that may hold the parts of the date, if column `name` leaves rows that the options do not explain."""
+    groups = [
+        each for each in rows.columns if words(str(each)) in map(words, options.groups) and each != name
+    ]
+    if not rows.duplicated([name, *groups]).any() or (options.combines_rows and not options.week_system):
+        return None
+    return suggest_parts(rows.drop(columns=groups), (), "week" if options.week_system else None)
+
+
+def _refuse_publication_date(rows: pd.DataFrame, name: str, options: DateOptions) -> None:
     """A column that says when the file was published gives the dates only if no other columns might."""
-    if rows.loc[:, stamp].nunique() > len(rows) / 2:
+    if rows.loc[:, name].nunique() > len(rows) / 2:
         return
-    parts = suggest_parts(rows, (), "week" if options.week_system else None)
+    parts = _suggest_finer_parts(rows, name, options)
     if parts and rows.loc[:, list(parts.values())].nunique().max() > 1:
         raise InputError(
-            f"The only dates found, in {quoted(stamp)}, seem to say when the rows were published. "
+            f"The only dates found, in {quoted(name)}, seem to say when the rows were published. "
             f"{advise_parts(parts, options)} If they do date the counts, name them with {option('date_column')}."
         )
 
@@ -235,11 +250,10 @@ def _refuse_finer_than_years(rows: pd.DataFrame, year: str, options: DateOptions
                 f"Column {quoted(name)} may give the {unit} within each {quoted(year)}. If it "
                 f"does, give {option('date_column', name)}; if each row is a year, {option('date_column', year)}."
             )
-    if rows.loc[:, year].duplicated().any():
-        parts = suggest_parts(rows, (), "week" if options.week_system else None) or {}
-        # Fewer numbers within a year are as likely to label groups, such as serotypes.
-        if len(parts) > 1 and (options.week_system or rows.loc[:, [*parts.values()][-1]].nunique() >= 12):
-            raise InputError(
-                f"Each {quoted(year)} has several rows. {advise_parts(parts, options)} If the counts are yearly, "
-                f"name the column of years with {option('date_column')}."
-            )
+    parts = _suggest_finer_parts(rows, year, options) or {}
+    # Fewer numbers within a year are as likely to label groups, such as serotypes.
+    if len(parts) > 1 and (options.week_system or rows.loc[:, [*parts.values()][-1]].nunique() >= 12):
+        raise InputError(
+            f"Each {quoted(year)} has several rows. {advise_parts(parts, options)} If the counts are yearly, "
+            f"name the column of years with {option('date_column')}."
+        )

@@ -88,6 +88,14 @@ def find_splits(filled: dict[str, list[object]]) -> list[Parts]:
             needs_year = "month" not in units or (bool(years) and not dated_months)
             if all(unit in found for unit in units) and (units[0] != "month") == needs_year:
                 splits.append({unit: found[unit] for unit in units})
+    # Weeks that count on past 53 show that years such as 9 and 10 are those of a study.
+    for parts in [each for each in splits if [*each] == ["year", "week"]]:
+        weeks = [part_number(cell, "week") for cell in filled[parts["week"]]]
+        if (
+            has_short_years(filled[parts["year"]])
+            and sum(each.isdecimal() and int(each) > 53 for each in weeks) > 2
+        ):
+            splits.remove(parts)
     # Single letters name compartments too, so they count only all together.
     return [
         parts

@@ -18,13 +18,15 @@ from .spelt_days import IN_A_YEAR, counted_unit, from_spellings, split_unit
 _EXCEL_1970 = 25_569  # the serial number that spreadsheets give to 1970-01-01
 
 
-def time_numbers(cells: list[object]) -> np.ndarray:
-    """Cells such as 12, "day 12" or 0,5 as numbers, under the decimal mark that suits the whole column."""
+def time_numbers(cells: list[object], decimal: str | None = None) -> np.ndarray:
+    """Cells such as 12, "day 12" or 0,5 as numbers, under the `decimal` mark or one that suits the whole column."""
     both = np.array([readings(split_unit(cell)[0]) for cell in cells], float)
     both[np.isinf(both)] = np.nan
     small, large = np.fmin(*both.T), np.fmax(*both.T)
     if not (open_ := small < large).any():
         return large
+    if decimal and (np.isfinite(given := both[:, int(decimal == ",")]) == np.isfinite(large)).all():
+        return given
     # 1.125 is a fraction among 1 and 1.25, but day 1125 among 999 and 1.126.
     others = large[np.isfinite(large) & ~open_]
     if len(others):
@@ -76,7 +78,8 @@ def from_numbers(
     ):
         unit = column.unit
     said_days = options.period or (is_day and words(column.name) != "t") or split_unit(column.cells[0])[1]
-    if unit is None and options.week_system and not said_days and options.sum_into != "week":
+    may_be_weeks = unit is None and not said_days and known.max() <= IN_A_YEAR["week"] and step < 7
+    if may_be_weeks and options.week_system and options.sum_into != "week":
         raise MissingYearError(
             f"{option('week_system')} is for weeks, but the numbers in {name} would be read as days. If they are "
             f"weeks, give {option('period', 'week')}, and the year of the earliest with {option('year')}. If they are "
@@ -84,7 +87,8 @@ def from_numbers(
         )
     if unit is None and options.year is None:
         if calendar_unit(column.name) not in ("day", "date"):
-            notes.append(f"The numbers in {name} were read as day numbers, not as calendar dates.")
+            weeks = f" If they are weeks, give {option('period', 'week')}." if may_be_weeks else ""
+            notes.append(f"The numbers in {name} were read as day numbers, not as calendar dates.{weeks}")
         return ColumnDays(numbers[column.codes], False)
     return _counted_periods(column, numbers, unit or "day of year", options, notes)
 

@@ -37,22 +37,35 @@ def find_numbered_header(table: RawTable, options: DateOptions) -> NumberedHeade
     affixes, numbers = max(patterns.items(), key=lambda each: len(each[1]), default=((), {}))
     if max(len(numbers), len(months)) < 2 or units & {*IN_A_YEAR, "date", "day"}:
         return None
-    middle = table.rows.iloc[len(table.rows) // 2]
+    # A season such as 2018/19 is spelt like a month, but is no date of the row's own.
+    middle = [
+        cell
+        for name, cell in table.rows.iloc[len(table.rows) // 2].items()
+        if calendar_unit(str(name)) not in ("year", "season")
+        and words(str(name)) not in map(words, parts.values())
+    ]
     if any(map(mentions_date, table.header)) or any(map(spelling, [*table.header, *middle])):
         return None
     if len(months) > max(2, len(numbers)):
         return NumberedHeader("month", months)
     names = [table.header[at] for at in numbers]
     if unit := next(filter(None, map(named_unit, affixes)), None):
-        # Q1, Q2 and D1, D2 may be compartments, or answers to questions.
-        plain = len("".join(affixes)) > 1 or not "".join(affixes).isascii() or len(numbers) > 3
+        # Q1, Q2 and D1, D2 may be compartments, or yearly counts of serotypes.
+        word = "".join(affixes)
+        plain = (
+            len(word) > 1 or not word.isascii() or (len(numbers) > 3 and (unit == "week" or not has_years))
+        )
         if (plain or options.year or options.week_system) and unit in (*IN_A_YEAR, "day"):
             return NumberedHeader(unit, numbers)
     if not is_numbered_run(list(numbers.values()), 2 if options.period else 4):
         return None
     if options.period in (*IN_A_YEAR, "day"):
         return NumberedHeader(options.period, numbers)
-    if options.period or options.date_format or (is_day_run(names) and not has_years):
+    if (
+        options.period
+        or options.date_format
+        or (is_day_run(names) and not (has_years and _divides_years(table, list(numbers.values()), options)))
+    ):
         return None
     if has_years and any(affixes) and not options.week_system:
         return None  # yearly counts of several types
@@ -63,3 +76,17 @@ def find_numbered_header(table: RawTable, options: DateOptions) -> NumberedHeade
         f"they are {unit}s, give {option('period', unit)}.{days} If the dates are in a column, name it "
         f"with {option('date_column')} or {option('date_parts')}."
     )
+
+
+def _divides_years(table: RawTable, numbers: list[int], options: DateOptions) -> bool:
+    """Whether bare numbers beside a column of years are likelier to be its weeks or months than day numbers."""
+    if max(numbers) > IN_A_YEAR["week"]:
+        return False
+    if options.week_system or options.date_parts or (min(numbers) == 1 and max(numbers) in (12, 52, 53)):
+        return True
+    # Day numbers would put the rows of a region's several years on the same days.
+    names = [str(name) for name in table.rows.columns]
+    groups = [name for name in names if words(name) in map(words, options.groups)]
+    years = [name for name in names if calendar_unit(name) in ("year", "season") and name not in groups]
+    labels = table.rows.loc[:, [*groups, *years]].drop_duplicates()
+    return bool(labels.duplicated(groups).any()) if groups else len(labels) > 1

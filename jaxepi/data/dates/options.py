@@ -23,8 +23,10 @@ class DateOptions:
     period: str | None = None
     dated_by: str | None = None
     year: int | None = None
+    decimal: str | None = None
     sum_into: str | None = None
     keep_strays: bool = False
+    combines_rows: bool = False  # the rows of one date are to be counted, summed or averaged
     groups: tuple[str, ...] = ()  # the columns of regions and series, in each of which the dates start again
 
     def __post_init__(self) -> None:

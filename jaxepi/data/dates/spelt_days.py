@@ -135,28 +135,24 @@ def from_spellings(
             unused("date_format", order, f"the dates in {quoted(column.name)} have only one reading")
         )
     parts = [each.parts if each else None for each in spellings]
+    period, ambiguous_weeks = None, ()
     if unit == "day":
-        days, period = (
-            ordered_days(codes, spellings, "ymd" if lacks_year else order, column.show, notes),
-            None,
-        )
+        days = ordered_days(codes, spellings, "ymd" if lacks_year else order, column.show, notes)
         if all(each.starts_week for each in spellings if each) and any(spellings):
             notes.append(
                 "The dates are those on which weeks begin. Each count was dated by its week's last day."
             )
             days, period = days + 6, "week"
     elif unit == "week":
-        days = week_days(column, parts, codes, options, not lacks_year, notes)
+        days, ambiguous_weeks = week_days(column, parts, codes, options, not lacks_year, notes)
         period = None if all(len(each) == 3 for each in parts if each) else "week"
     else:
         years, numbers = np.array([each[:2] if each else (1970, 0) for each in parts], np.int64).T
-        days, period = (
-            numbered_period_end(years, numbers, unit)[codes],
-            None if unit == "day of year" else unit,
-        )
-        if period:
+        days = numbered_period_end(years, numbers, unit)[codes]
+        if unit != "day of year":
+            period = unit
             notes.append(f"Each count covers a {unit}, and was dated by its last day.")
-    return ColumnDays(days, True, period, lacks_year)
+    return ColumnDays(days, True, period, lacks_year, ambiguous_weeks)
 
 
 def _with_years(

@@ -40,9 +40,8 @@ class Timeline:
     regions: list[str] = dataclasses.field(default_factory=lambda: [""])
     wide: bool = False  # the numbers of many columns were stacked into CASES
     year_supplied: bool = False  # the dates have no year, so it came from the option
-    likely_parts: Parts | None = (
-        None  # `date_parts` to advise, if the dates ignore what may be a column of years
-    )
+    ambiguous_weeks: tuple[float, ...] = ()  # as in `ColumnDays`
+    likely_parts: Parts | None = None  # `date_parts` to advise, if the dates ignore a likely column of years
 
     def take(self, which: np.ndarray) -> "Timeline":
         """Some of the rows, by mask or by position."""
@@ -104,7 +103,9 @@ def _from_numbered_header(
 ) -> Timeline:
     """A table with a column for each week or month, read as a long one with a column of their numbers."""
     across = list(header.numbers)
-    filled = _rows_with_numbers(table, across, notes)
+    # In a table of years by months, an empty row is a year of missing counts, and other numbers are series too.
+    wide = header.unit != "month" or "year" not in map(calendar_unit, table.header)
+    filled = _rows_with_numbers(table, across, notes) if wide else table.rows
     # A year's total is no series of its months.
     rows = stacked(filled, across).drop(columns=[name for name in filled.columns if is_total(str(name))])
     numbers = np.tile(list(header.numbers.values()), len(filled))
@@ -117,8 +118,16 @@ def _from_numbered_header(
                 f"{option('date_parts')} takes no {header.unit}s. Call the column of years 'year'."
             )
         options = dataclasses.replace(options, date_parts={**options.date_parts, header.unit: header.unit})
-    timeline = _from_long(dataclasses.replace(table, rows=rows), options, False, notes, header.unit)
-    return dataclasses.replace(timeline, wide=True)
+    table = dataclasses.replace(table, rows=rows)
+    # A first column alone may be the week that holds 1 January of the row's year.
+    steps = np.diff(list(header.numbers.values()))[1:]
+    if header.unit == "week" and (steps <= -51).any() and "year" in date_columns(table, options, []):
+        raise InputError(
+            "The weeks in the header run across New Year, but each row names only one year. Write it as a season, "
+            "such as 2018/19."
+        )
+    timeline = _from_long(table, options, False, notes, header.unit)
+    return dataclasses.replace(timeline, wide=wide)
 
 
 def _from_long(
@@ -152,7 +161,7 @@ def _from_long(
             raise
         advice = advise_parts(likely, options, in_header=bool(stacked_unit))
         raise InputError(f"The dates in {quoted(column.name)} have no year. {advice}") from None
-    days, dated, period, year_supplied = found
+    days, dated, period, year_supplied, ambiguous_weeks = found
     lacks_years = year_supplied or not (dated or (days % 1 > 0).any())
     likely = likely_parts() if lacks_years else None
     data = np.isfinite(days)
@@ -167,7 +176,9 @@ def _from_long(
     days = days if (days % 1).any() else days.astype(np.int64)
     regions = np.zeros(len(days), np.int64)
     timeline = Timeline(rows, days, minutes, regions, dated, period, column.name, table.unit)
-    return dataclasses.replace(timeline, year_supplied=year_supplied, likely_parts=likely)
+    return dataclasses.replace(
+        timeline, year_supplied=year_supplied, ambiguous_weeks=ambiguous_weeks, likely_parts=likely
+    )
 
 
 def _has_groups(rows: pd.DataFrame, declared: tuple[str, ...]) -> bool:
@@ -268,7 +279,7 @@ def _from_wide(table: RawTable, across: list[int], options: DateOptions, notes: 
     written: list[object] = [table.header[position] for position in across]
     clues = " ".join([table.title, *table.header[: across[0]]])
     header = DateCells(HEADER, np.arange(len(across)), written, lambda _: f"in {HEADER}", clues)
-    days, dated, period, year_supplied = column_days(header, options, notes)
+    days, dated, period, year_supplied, _ = column_days(header, options, notes)
     between = [table.header[at] for at in sorted(set(range(across[0], across[-1])) - set(across))]
     faulty = [name for name, day in zip(written, days, strict=True) if np.isnan(day)]
     if faulty := faulty + [name for name in between if re.match(r"\d.*\d", name)]:

@@ -39,14 +39,14 @@ def week_days(
     options: DateOptions,
     has_years: bool,
     notes: list[str],
-) -> np.ndarray:
-    """The last day of each row's week. `codes` gives the row's position in `weeks`."""
+) -> tuple[np.ndarray, tuple[float, ...]]:
+    """The last day of each row's week, and `ColumnDays.ambiguous_weeks`. `codes` indexes `weeks` for each row."""
     ends = {
         each: np.array([week_end(week[0], week[1], each) if week else np.nan for week in weeks], float)
         for each in LAST_WEEKDAY
     }
     if all(len(week) == 3 for week in weeks if week):  # 2021-W05-3 is ISO's own way to write a day
-        return (ends["iso"] + [week[2] - 7 if week else 0 for week in weeks])[codes]
+        return (ends["iso"] + [week[2] - 7 if week else 0 for week in weeks])[codes], ()
     example = str(column.cells[column.codes[np.array([bool(each) for each in weeks])[codes].argmax()]])
     system, reason = options.week_system, ""
     if system is None:
@@ -55,11 +55,13 @@ def week_days(
     notes.append(f"Weeks were read as {system.upper()} weeks{reason} and dated by their last day, a {last}.")
     written = ends[system][codes]
     if not has_years or _ISO_NOTATION.search(example):
-        return written
+        return written, ()
     other = np.array([_end_by_calendar_year(week, system) for week in weeks])[codes]
     moved = np.isnan(written) & np.isfinite(other)
-    if np.isfinite(other).any() and not (options.keep_strays or _WEEK_YEAR.search(column.name)):
-        moved = find_calendar_years(written, other, column.show)
+    if _WEEK_YEAR.search(column.name):
+        other[~moved] = np.nan
+    if np.isfinite(other).any() and not options.keep_strays:
+        moved = find_calendar_years(written, other, column.show, notes)
     if moved.any():
         row = int(moved.argmax())
         undo = f" {option('stray_dates', 'keep')} takes the year as written." * bool(
@@ -69,7 +71,10 @@ def week_days(
             f"The year of {counted(int(moved.sum()), 'row')} at New Year is the calendar's and not the week's: "
             f"{column.show(row)} was read as the week ending {day_text(other[row], True)}.{undo}"
         )
-    return np.where(moved, other, written)
+    days = np.where(moved, other, written)
+    known = days[np.isfinite(days)]
+    in_span = (other >= known.min(initial=np.inf) - 7) & (other <= known.max(initial=-np.inf) + 7)
+    return days, tuple(np.unique(days[in_span]))
 
 
 def _end_by_calendar_year(week: Week, system: str) -> float:

@@ -12,6 +12,7 @@ from ..names import folded, option, quoted
 from .counts import Counts
 
 _CHANCE = 0.02  # the largest probability of a coincidence that counts as evidence
+_CORRECTIONS = f"If later rows correct earlier ones, give {option('repeated', 'last')}."
 
 
 def refuse_mixed_years(
@@ -63,35 +64,39 @@ def refuse_replaced_years(
     """
     if not counts.dated:
         return
-    if as_written.year_supplied:
+    if as_written.year_supplied and _starts_again(counts, repeated, as_written):
         raise InputError(
             f"Found {found}. The dates have no year, so these rows may be of different years. Name a column of "
-            f"years in {option('date_parts')}, or read each year with its own {option('year')}. If they are of one "
-            f"year, name the column that tells them apart with {option('region')}, or choose {option('repeated')}."
+            f"years in {option('date_parts')}, or read each year on its own. If they are of one year, name the "
+            f"column that tells them apart with {option('region')}, as for replicates to fit with "
+            f"{option('shared')}. {_CORRECTIONS}"
         )
     slips = repeated & ~regular
-    corrections = f"If later rows correct earlier ones, give {option('repeated', 'last')}."
-    if as_written.period == "week":
-        # A calendar year beside the week's number splits the week that holds 1 January, or labels two weeks alike.
-        ends = counts.days.astype("datetime64[D]")
-        at_new_year = (ends + 6).astype("datetime64[Y]") != (ends - 10).astype(
-            "datetime64[Y]"
-        )  # weeks 52 to 1
-        if (split := slips & at_new_year).any():
-            raise InputError(
-                f"Several rows give the week ending {counts.place(split)}, at New Year. If they are its days in "
-                f"December and in January, give {option('repeated', 'sum')}. If they are weeks of different "
-                f"years, mend the year. {corrections}"
-            )
-        return
+    if (split := slips & np.isin(counts.days, as_written.ambiguous_weeks)).any():
+        raise InputError(
+            f"Several rows give the week ending {counts.place(split)}, at New Year. If they are its days in "
+            f"December and in January, give {option('repeated', 'sum')}. If they are weeks of different "
+            f"years, mend the year. {_CORRECTIONS}"
+        )
     for region in np.unique(counts.codes[slips]):
         own = counts.codes == region
         absent = _absent_a_year_away(np.unique(counts.days[own]), counts.days[own & slips])
         if absent is not None:
             raise InputError(
                 f"Found {found}, and no row for {day_text(absent, True)}, exactly a year from one of them. Mend "
-                f"the year if it is mistyped. {corrections}"
+                f"the year if it is mistyped. {_CORRECTIONS}"
             )
+
+
+def _starts_again(counts: Counts, repeated: np.ndarray, as_written: Timeline) -> bool:
+    """Whether a region's first or last date recurs after other rows, as it does where two years overlap."""
+    for region in np.unique(counts.codes[repeated]):
+        own, written = counts.codes == region, as_written.days[as_written.codes == region]
+        for end, day in ((0, written.min()), (-1, written.max())):
+            rows = np.flatnonzero(written == day)
+            if repeated[own][end] and np.ptp(rows) >= len(rows):
+                return True
+    return False
 
 
 def _absent_a_year_away(present: np.ndarray, repeated: np.ndarray) -> int | None:
