@@ -93,7 +93,7 @@ def read_cases(
             the header; the latter gives one series, "cases".
         region: The column that names the regions.
         region_columns: Take each column of numbers as a region, with one series, "cases".
-        only: The regions to keep.
+        only: The regions to keep. Faulty dates in the others are ignored.
         where: Keep the rows that have these values in these columns, as in `{"age": "all"}`. Faulty
             dates in the other rows are ignored.
         columns: The series to read. Faults in the others are then ignored. By default, every
@@ -164,18 +164,21 @@ def read_cases(
         period=period,
         dated_by=dated_by,
         year=year,
+        decimal=decimal,
         sum_into=sum_into,
         keep_strays=stray_dates == "keep",
+        combines_rows=count or repeated in ("sum", "mean"),
         groups=(*as_list(region), *as_list(series_column)),
     )
     # Someone who says how to combine repeated rows knows what the rows are.
     may_be_people = not count and repeated == "auto"
+    wanted_regions = {region: only} if region and only is not None else {}
 
     # From files to dated rows.
     def read_one(file: Source) -> Timeline:
         table = to_table(load(file, notes, sheet=sheet, encoding=encoding, separator=separator), notes)
         try:
-            return date_selected_rows(table, where or {}, dates, count, notes)
+            return date_selected_rows(table, where or {}, wanted_regions, dates, count, notes)
         except InputError:
             if may_be_people:
                 refuse_undated_line_list(table, dates, wanted)
@@ -270,6 +273,8 @@ def read_cases(
         days = np.unique(np.floor(published.times[valid & chosen & published.known_on(as_of)]))
         days = as_dates(days if releases is True else days[-releases:], True)
         frame = _changes(days, (table_on(day, []) for day in days))
+    elif releases:
+        notes.append(f"releases={releases!r} had no effect, since no column of release dates was used.")
     frame.attrs["notes"] = list(dict.fromkeys(notes))  # several files may give the same note
     for note in frame.attrs["notes"]:
         warnings.warn(note, JaxepiWarning, stacklevel=2)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -132,7 +133,14 @@ class Reading:
         if columns and population and _names_a_column(population):
             columns = [*columns, population]
         files = [options.pop("file"), *(options.pop("more_files") or ())]
-        return read_cases(files, columns=columns, releases=self.as_of != "latest" and releases, **options)
+        # The command asks for releases, and not the user, who needs no note if the file has none.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "releases=")
+            cases = read_cases(
+                files, columns=columns, releases=self.as_of != "latest" and releases, **options
+            )
+        cases.attrs["notes"] = [note for note in cases.attrs["notes"] if not note.startswith("releases=")]
+        return cases
 
 
 def _group_values(texts: Sequence[str] | None, usage: str) -> dict[str, list[str]]:
