@@ -79,3 +79,13 @@ def test_several_files_are_read_as_one(cli, tmp_path):
         (tmp_path / name).write_text(text)
     run = cli("data", tmp_path / "a", tmp_path / "b", "--count")
     assert run.out == "date,cases\n2021-03-01,2\n2021-03-02,0\n2021-03-03,1\n"
+
+
+def test_a_command_that_asks_for_releases_gets_no_note_if_there_are_none(file):
+    with pytest.warns(JaxepiWarning) as caught:
+        cases = Reading(file, region="Ort", date_format="dmy").read(releases=True)
+    assert not [
+        note
+        for note in [*cases.attrs["notes"], *(str(each.message) for each in caught)]
+        if "releases=" in note
+    ]

@@ -52,7 +52,7 @@ MONTH_ENDS = result("2019-10-31", "2019-11-30", "2019-12-31", "2019-09-30")
 YEAR_AND_WEEK = "--date-parts year=aasta --date-parts week=nadal"
 YEAR_AND_MONTH = "--date-parts year=aasta --date-parts month=kuu"
 SPLIT_WEEK = [*(f"2020,{week}" for week in range(50, 54)), "2021,53", "2021,1", "2021,2"]
-TWO_YEARS = [*range(45, 52), *range(1, 53)]
+TWO_YEARS = [*range(45, 52), *range(1, 49), 52]
 SLIP = steps("2020-01-01", 400, 1)
 
 # The file, the options first given, and the table that each advised option gives. Where the message names an
@@ -104,7 +104,10 @@ STOPS = {
     "days within years": (
         dated("2020,365", "2020,366", "2021,1", "2021,2", name="year,day"),
         "",
-        {"--date-parts year=year --date-parts day=day": result(*steps("2020-12-30", 4, 1))},
+        {
+            "--date-parts year=year --date-parts day=day": result(*steps("2020-12-30", 4, 1)),
+            "--date-format days": result(365, 366, 1, 2),
+        },
     ),
     "month and day": (
         dated("3,31", "4,1", name="month,day"),
@@ -210,7 +213,15 @@ STOPS = {
     "either week 52": (
         dated(*(f"{2021 + (n > 6)},{week}" for n, week in enumerate(TWO_YEARS)), name="year,week"),
         "--week-system iso",
-        {"--stray-dates keep": result(*steps("2021-11-14", 7, 7), *steps("2022-01-09", 52, 7))},
+        {"--stray-dates keep": result(*steps("2021-11-14", 7, 7), *steps("2022-01-09", 48, 7), "2023-01-01")},
+    ),
+    "format without a year": (
+        dated("03/04", "04/04"),
+        "--date-format %d/%m --year 2021",
+        {
+            "--date-format dmy --year 2021": result("2021-04-03", "2021-04-04"),
+            "--date-format mdy --year 2021": result("2021-03-04", "2021-04-04"),
+        },
     ),
     "last year's number": (
         dated(*SLIP[:366], SLIP[0], *SLIP[367:]),
@@ -370,6 +381,61 @@ STOPS = {
     ),
 }
 
+# Files for which the answer is an option that the message offers without a value. Its other advice is for other
+# files, and is tried above.
+OFFERS = {
+    "months of distant years": (
+        dated("1750,1", "1760,2", name="aasta,month"),
+        "",
+        {"--date-parts year=aasta --date-parts month=month": result("1750-01-31", "1760-02-29")},
+    ),
+    "weeks of two early years": (
+        dated("1751,51", "1751,52", "1752,1", "1752,2", name="aasta,week"),
+        "--week-system iso",
+        {"--date-parts year=aasta --date-parts week=week": result(*steps("1751-12-26", 4, 7))},
+    ),
+    "no dates but parts": (
+        dated("1750,1", "1750,2", name="aasta,kuu"),
+        "",
+        {YEAR_AND_MONTH: result("1750-01-31", "1750-02-28")},
+    ),
+    "numbered series": (
+        rows("step,I1,I2,I3,I4", "1,5,1,7,2", "2,6,3,9,4"),
+        "",
+        {"--date-column step": rows("date,I1,I2,I3,I4", "1,5,1,7,2", "2,6,3,9,4")},
+    ),
+    "dates in another column": (
+        dated("130321,1", "140321,2", name="date,step"),
+        "--columns n",
+        {"--date-column step": result(1, 2)},
+    ),
+    "wrong parts": (
+        dated("2021,52,12", "2022,1,1", "2022,5,2", name="aasta,nadal,kuu"),
+        "--columns n --date-parts year=aasta --date-parts month=nadal",
+        {YEAR_AND_MONTH: result("2021-12-31", "2022-01-31", "2022-02-28")},
+    ),
+    "numbers that name the rows": (
+        daily("dose,n", "0.5,9", "1.5,1"),
+        "--columns n",
+        {"--region dose": by_day("region,n", "0.5,9{}", "1.5,1{}"), "--where dose=0.5": by_day("n", "9{}")},
+    ),
+    "dates that start again": (
+        dated("0.5,1 Mar", "0.5,2 Mar", "1.5,1 Mar", name="dose,date"),
+        "--year 2021 --columns n",
+        {
+            "--repeated last": result(None, MARCH[1], MARCH[0]),
+            "--region dose": rows(
+                "date,region,n", "2021-03-01,0.5,0", "2021-03-02,0.5,7", "2021-03-01,1.5,3"
+            ),
+        },
+    ),
+    "years beside whole days": (
+        dated("2020,1 Mar", "2020,2 Mar", "2021,1 Mar", "2021,2 Mar", name="year,date"),
+        "--year 2020",
+        {"--where year=2021 --year 2021": result(None, None, *MARCH[:2])},
+    ),
+}
+
 
 def advised(message):
     """The options in a message that come with their values, as in "(--a 1)" or "(--a 1) with ... (--b 2)"."""
@@ -377,19 +443,21 @@ def advised(message):
     return [shlex.split(each) for each in re.findall(r"(?<!=) \((--.*?)\)(?=[ ,.;]|$)", joined)]
 
 
-@pytest.mark.parametrize("name", STOPS)
+@pytest.mark.parametrize("name", STOPS | OFFERS)
 def test_the_advice_gives_the_right_table(cli, tmp_path, name):
-    content, first, tables = STOPS[name]
+    content, first, tables = (STOPS | OFFERS)[name]
     path = tmp_path / "cases.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     stop = cli("data", path, *first.split())
     assert stop.status == 2 and len(stop.err.splitlines()) == 1
     tried = [shlex.split(each) for each in tables]
-    for each in advised(stop.err.strip()):
+    for each in advised(stop.err.strip()) if name in STOPS else ():
         assert any(options[: len(each)] == each for options in tried), f"{each} is not tried: {stop.err}"
     for options, expected in zip(tried, tables.values(), strict=True):
         assert all(word in stop.err for word in options if word.startswith("--")), stop.err
         kept = "" if " instead" in stop.err else first
+        if "other columns in date_parts" in stop.err:
+            kept = re.sub(r"--date-parts \S+", "", first)
         if replaced := re.search(r"in place of \w+= \((--[-\w]+)\)", stop.err):
             kept = re.sub(rf"{replaced[1]} \S+", "", first)
         run = cli("data", path, *kept.split(), *options)

@@ -167,7 +167,8 @@ def test_a_row_for_each_year_and_a_column_for_each_week(year, options):
 
 
 @pytest.mark.parametrize(
-    "header", ["t,W1,W2,W3,W4", "date,week 1,week 2,week 3,week 4", "year,DENV1,DENV2,DENV3,DENV4"]
+    "header",
+    ["t,W1,W2,W3,W4", "date,week 1,week 2,week 3,week 4", "year,DENV1,DENV2,DENV3,DENV4", "year,D1,D2,D3,D4"],
 )
 def test_numbered_series_are_no_weeks(read, header):
     times = {"t": (1, 2), "date": ("2021-03-01", "2021-03-02"), "year": (2020, 2021)}[header.split(",")[0]]
@@ -226,3 +227,109 @@ def test_susceptibles_that_fall_from_2000_are_no_years(time):
 def test_outbreaks_of_different_years_may_each_count_their_own_days(read):
     text = "town,year,day,n\na,2014,1,5\na,2014,2,6\nb,2018,1,7\nb,2018,2,3\n"
     assert read(text, region="town", date_format="days")["date"].tolist() == [1, 2, 1, 2]
+
+
+@pytest.mark.parametrize("order", [lambda table: table, shuffled])
+def test_a_week_52_that_is_split_at_new_year_is_not_put_a_year_late(order):
+    table, ends = weeks("2021-10-31", 40)
+    january = pd.DataFrame({"year": [2022], "week": 52, "n": 7})
+    split = order(pd.concat([table[:10], january, table[10:]], ignore_index=True))
+    with pytest.raises(InputError, match="2022-01-02, at New Year"):
+        read_cases(split, **ISO)
+    cases = read_cases(split, repeated="sum", **ISO)
+    assert cases["date"].tolist() == ends and cases["n"][9] == table["n"][9] + 7
+
+
+@pytest.mark.parametrize("has_years", [True, False])
+@pytest.mark.parametrize("at", [9, 10, 14, 19])
+def test_a_later_row_corrects_a_week_that_has_one_reading(has_years, at):
+    table, ends = weeks("2021-10-31", 20)
+    table = pd.concat([table, table[at : at + 1].assign(n=7)], ignore_index=True)
+    cases = read_cases(table, **ISO) if has_years else read_cases(table[["week", "n"]], year=2021, **ISO)
+    assert cases["date"].tolist() == ends and cases["n"][at] == 7
+
+
+def test_weeks_that_start_again_in_each_region_are_no_corrections():
+    table = weeks("2021-01-10", 54)[0].drop(columns="year")
+    with pytest.raises(InputError, match="may be of different years"):
+        read_cases(pd.concat([table.assign(area=area) for area in "ab"]), region="area", year=2021, **ISO)
+
+
+def test_one_absent_week_at_new_year_moves_no_other(notes):
+    table, ends = weeks("2021-11-14", 60)
+    cases = read_cases(table.drop(index=7), **ISO)
+    assert cases["date"].tolist() == ends[:7] + ends[8:] and "If its year is the calendar's" in notes(cases)
+
+
+@pytest.mark.parametrize(("days", "region"), [(8, "town"), (8, "year"), (60, "town")])
+def test_day_numbers_across_the_header_beside_the_year_of_each_outbreak(days, region):
+    counts = {str(day): [day, 2 * day] for day in range(1, days + 1)}
+    cases = read_cases(pd.DataFrame({"town": ["a", "b"], "year": [2014, 2018], **counts}), region=region)
+    assert cases["date"].tolist() == [*range(1, days + 1)] * 2
+
+
+def test_bare_numbers_are_no_days_in_several_years_of_one_region(read):
+    with pytest.raises(InputError, match="--period week"):
+        read("town,year,1,2,3,4\na,2014,5,1,7,2\na,2015,6,3,9,4\n", region="town")
+
+
+def test_days_of_two_years_are_not_read_as_one_run(read):
+    with pytest.raises(InputError, match="--date-parts year=year --date-parts day=day"):
+        read("year,day,n\n2020,10,5\n2020,11,6\n2021,30,7\n2021,31,3\n")
+
+
+def test_weeks_count_on_through_the_years_of_a_study():
+    table = pd.DataFrame({"year": np.repeat([9, 10], 40), "week": range(13, 93), "n": 5})
+    assert read_cases(table)["date"].tolist() == [7 * week for week in table["week"]]
+
+
+def test_years_by_months_keep_their_other_numbers_and_empty_years(read):
+    cases = read("year,rate,Jan,Feb,Mar,Apr,May,Jun\n2019,1.5,5,1,7,2,8,3\n2020,2.5,,,,,,\n")
+    assert list(cases) == ["date", "rate", "cases"] and cases["rate"].tolist() == [1.5] * 6 + [2.5] * 6
+    assert cases["cases"].isna().tolist() == [False] * 6 + [True] * 6
+
+
+def test_the_year_of_a_weeks_last_day_moves_no_week_1():
+    table, ends = weeks("2013-01-05", 110, "last")
+    cases = read_cases(table.drop(index=52), week_system="mmwr")
+    assert cases["date"].tolist() == ends[:52] + ends[53:]
+
+
+def test_the_order_of_rows_counts_where_some_weeks_are_absent():
+    table, ends = weeks("2012-01-14", 53, "first")
+    present = [at for at in range(53) if at % 5 != 3]
+    assert read_cases(table.iloc[present], week_system="mmwr")["date"].tolist() == [
+        ends[at] for at in present
+    ]
+
+
+def test_an_isolated_week_1_is_moved_where_rows_are_sorted_by_their_labels():
+    table, ends = weeks("2013-12-22", 60, "first")
+    cases = read_cases(table.sort_values(["year", "week"]), **ISO)
+    assert cases["date"].tolist() == ends and cases["n"].tolist() == table["n"].tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("season", {}), ("hooaeg", {"date_parts": {"year": "hooaeg"}})]
+)
+def test_weeks_across_the_header_that_cross_new_year_need_a_season(read, name, options):
+    with pytest.raises(InputError, match="as a season"):
+        read(f"{name.replace('season', 'year')},W51,W52,W1,W2\n2018,5,1,7,2\n", **ISO, **options)
+    cases = read(f"{name},W51,W52,W1,W2\n2018/19,5,1,7,2\n2019/20,6,3,9,4\n", **ISO, **options)
+    assert cases["date"].tolist() == weeks("2018-12-23", 4)[1] + weeks("2019-12-22", 4)[1]
+    assert cases["cases"].tolist() == [5, 1, 7, 2, 6, 3, 9, 4]
+
+
+@pytest.mark.parametrize(
+    ("options", "counts"),
+    [({"region": "vald"}, [5] * 28), ({"repeated": "sum"}, [70, 70]), ({"count": True}, [14, 14])],
+)
+def test_numbered_districts_are_no_weeks_within_their_years(options, counts):
+    table = pd.DataFrame({"year": np.repeat([2019, 2020], 14), "vald": [*range(1, 15)] * 2, "n": 5})
+    assert read_cases(table, **options).iloc[:, -1].tolist() == counts
+
+
+@pytest.mark.parametrize("dates", [{"year": 2019}, {"date": "2021-03-01", "founded": 2000}])
+def test_small_counts_of_many_regions_are_no_weeks(dates):
+    table = pd.DataFrame({**dates, "area": [f"a{n}" for n in range(10, 30)], "flu": range(1, 21)})
+    assert read_cases(table, region="area")["flu"].tolist() == list(range(1, 21))
