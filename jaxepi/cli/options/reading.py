@@ -133,7 +133,7 @@ class Reading:
         if columns and population and _names_a_column(population):
             columns = [*columns, population]
         files = [options.pop("file"), *(options.pop("more_files") or ())]
-        # The command asks for releases, and not the user, who needs no note if the file has none.
+        # `releases` has no flag, so the user needs no note if it has no effect.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "releases=")
             cases = read_cases(

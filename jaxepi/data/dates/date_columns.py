@@ -206,7 +206,7 @@ def _days_within(rows: pd.DataFrame, day: str, options: DateOptions) -> Parts:
             continue
         if unit == "year" and options.period == "day":
             return {"year": name, "day of year": day}
-        if rows.loc[:, name].nunique() > 1 and words(name) not in map(words, options.groups):
+        if rows.loc[:, name].nunique() > 1 and not options.is_group(name):
             fix = (
                 advise_parts({"year": name, "day": day}, options)
                 if unit == "year"
@@ -221,9 +221,7 @@ def _days_within(rows: pd.DataFrame, day: str, options: DateOptions) -> Parts:
 
 def _suggest_finer_parts(rows: pd.DataFrame, name: str, options: DateOptions) -> Parts | None:
     """Columns that may hold the parts of the date, if column `name` leaves rows that the options do not explain."""
-    groups = [
-        each for each in rows.columns if words(str(each)) in map(words, options.groups) and each != name
-    ]
+    groups = [each for each in rows.columns if options.is_group(each) and each != name]
     if not rows.duplicated([name, *groups]).any() or (options.combines_rows and not options.week_system):
         return None
     return suggest_parts(rows.drop(columns=groups), (), "week" if options.week_system else None)

@@ -168,7 +168,7 @@ def _complete_years(texts: list[str], name: str, first_year: int | None, notes: 
     short = np.array(sorted({int(text) for text in texts if re.fullmatch(r"[0-9]{1,2}", text)}))
     if not len(short):
         return {}
-    latest = int(short[np.diff(short, append=short[0] + 100).argmax()])  # the one before the longest pause
+    latest = int(short[np.diff(short, append=short[0] + 100).argmax()])  # the one before the longest gap
     years = full_year(latest) - (latest - short) % 100
     if first_year is not None:
         if (first_year - years.min()) % 100:

@@ -86,7 +86,7 @@ def _divides_years(table: RawTable, numbers: list[int], options: DateOptions) ->
         return True
     # Day numbers would put the rows of a region's several years on the same days.
     names = [str(name) for name in table.rows.columns]
-    groups = [name for name in names if words(name) in map(words, options.groups)]
+    groups = [name for name in names if options.is_group(name)]
     years = [name for name in names if calendar_unit(name) in ("year", "season") and name not in groups]
     labels = table.rows.loc[:, [*groups, *years]].drop_duplicates()
     return bool(labels.duplicated(groups).any()) if groups else len(labels) > 1

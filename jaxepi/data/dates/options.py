@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 
 from ...core.errors import InputError, unknown_name
-from ..names import folded, listed, option
+from ..names import folded, listed, option, words
 
 _FORMATS = ("dmy", "mdy", "ymd", "mixed", "excel", "days")
 _PARTS = ("year", "month", "week", "day")
@@ -47,6 +47,10 @@ class DateOptions:
     def pattern(self) -> str | None:
         """The `date_format`, if it is one for `strptime`."""
         return self.date_format if "%" in (self.date_format or "") else None
+
+    def is_group(self, name: object) -> bool:
+        """Whether the user has named this column as that of the regions or series."""
+        return words(str(name)) in map(words, self.groups)
 
     def _check_parts(self, parts: Mapping[str, str]) -> None:
         keyword = option("date_parts")

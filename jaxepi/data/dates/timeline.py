@@ -143,7 +143,7 @@ def _from_long(
         cells,
         lambda row: f"{table.unit} {rows.index[row]}",
         clues=" ".join([table.title, *table.header]),
-        one_series=not _has_groups(rows, options.groups),
+        one_series=not _has_groups(rows, options),
         unit=next(iter(parts)) if len(parts) == 1 and "date" not in parts else None,
     )
 
@@ -181,14 +181,14 @@ def _from_long(
     )
 
 
-def _has_groups(rows: pd.DataFrame, declared: tuple[str, ...]) -> bool:
-    """Whether some column has several regions or groups, by the user's word or by its name and cells."""
+def _has_groups(rows: pd.DataFrame, options: DateOptions) -> bool:
+    """Whether some column has several regions or groups, going by the options or by its name and cells."""
     sample = rows.iloc[:: 1 + len(rows) // 50].to_numpy(object)
     for name, cells in zip(map(str, rows.columns), sample.T, strict=True):
         text = isinstance(cells[0], str) and not (
             is_number(cells[0]) or is_missing(cells[0]) or calendar_unit(name)
         )
-        named = words(name) in map(words, declared) or is_place(name) or is_age(name) or is_sex(name)
+        named = options.is_group(name) or is_place(name) or is_age(name) or is_sex(name)
         if (text or named) and len(set(map(str, cells))) > 1:
             return True
     return False

@@ -11,7 +11,7 @@ from ..dates.year_column import advise_parts, part_numbers
 from ..names import folded, option, quoted
 from .counts import Counts
 
-_CHANCE = 0.02  # the largest probability of a coincidence that counts as evidence
+_SIGNIFICANCE_LEVEL = 0.02  # the largest probability of a coincidence that counts as evidence
 _CORRECTIONS = f"If later rows correct earlier ones, give {option('repeated', 'last')}."
 
 
@@ -71,16 +71,16 @@ def refuse_replaced_years(
             f"column that tells them apart with {option('region')}, as for replicates to fit with "
             f"{option('shared')}. {_CORRECTIONS}"
         )
-    slips = repeated & ~regular
-    if (split := slips & np.isin(counts.days, as_written.ambiguous_weeks)).any():
+    occasional = repeated & ~regular
+    if (split := occasional & np.isin(counts.days, as_written.ambiguous_weeks)).any():
         raise InputError(
             f"Several rows give the week ending {counts.place(split)}, at New Year. If they are its days in "
             f"December and in January, give {option('repeated', 'sum')}. If they are weeks of different "
             f"years, mend the year. {_CORRECTIONS}"
         )
-    for region in np.unique(counts.codes[slips]):
+    for region in np.unique(counts.codes[occasional]):
         own = counts.codes == region
-        absent = _absent_a_year_away(np.unique(counts.days[own]), counts.days[own & slips])
+        absent = _absent_a_year_away(np.unique(counts.days[own]), counts.days[own & occasional])
         if absent is not None:
             raise InputError(
                 f"Found {found}, and no row for {day_text(absent, True)}, exactly a year from one of them. Mend "
@@ -100,12 +100,12 @@ def _starts_again(counts: Counts, repeated: np.ndarray, as_written: Timeline) ->
 
 
 def _absent_a_year_away(present: np.ndarray, repeated: np.ndarray) -> int | None:
-    """The first of some absent days that the repeated ones would fill with another year, if that is no chance."""
+    """The first of some absent days that the repeated ones would fill with another year, unless that may be chance."""
     repeated = np.unique(repeated)
     if np.ptp(present) < 365:
         return None
     share_absent = 1 - len(present) / (np.ptp(present) + 1)
-    if share_absent ** len(repeated) > _CHANCE:
+    if share_absent ** len(repeated) > _SIGNIFICANCE_LEVEL:
         return None
     for years in (1, -1):
         dates = pd.DatetimeIndex(repeated.astype("datetime64[D]")) + pd.DateOffset(years=years)

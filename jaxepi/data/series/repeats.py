@@ -29,7 +29,7 @@ def settle_repeats(
 ) -> Counts:
     """One row for each region and date. `counts` is sorted, and `others` has the columns that were not read.
 
-    `as_written` shows how the file gave its dates.
+    `as_written` has the rows in the file's order, with the dates not yet moved to their periods' ends.
     """
     group = _groups(counts)
     if group[-1] + 1 == len(group):
