@@ -1,13 +1,12 @@
 """`read_cases`: published files to a clean table."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError, JaxepiWarning, unknown_name
+from ..core.errors import InputError, unknown_name, warn
 from ..core.time.calendar import DateLike, as_dates
 from .cells.figures import Figures
 from .dates.last_days import to_last_days
@@ -277,7 +276,7 @@ def read_cases(
         notes.append(f"releases={releases!r} had no effect, since no column of release dates was used.")
     frame.attrs["notes"] = list(dict.fromkeys(notes))  # several files may give the same note
     for note in frame.attrs["notes"]:
-        warnings.warn(note, JaxepiWarning, stacklevel=2)
+        warn(note)
     return frame
 
 

@@ -1,12 +1,11 @@
 """Tables of numbers alone, such as contact matrices."""
 
-import warnings
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError, JaxepiWarning
+from ..core.errors import InputError, warn
 from .cells.figures import Figures, is_missing, is_number
 from .files.sources import Source, load
 from .names import counted
@@ -65,5 +64,5 @@ def read_matrix(
             f"Line {flat.index[int(np.isnan(values).argmax())]} has a value that is not a finite number."
         )
     for note in notes:
-        warnings.warn(note, JaxepiWarning, stacklevel=2)
+        warn(note)
     return values.reshape(cells.shape)

@@ -4,14 +4,13 @@ import dataclasses
 import json
 import numbers
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..core.errors import InputError, JaxepiWarning, unknown_name
+from ..core.errors import InputError, unknown_name, warn
 from ..core.time.calendar import DateLike, Day, as_dates, day_numbers, day_text, parse_day
 from . import limits
 from .cases import read_cases
@@ -261,7 +260,7 @@ def _from_column(
     groups = pd.Series(values[order]).groupby(codes[order])
     if (np.asarray(groups.nunique()) > 1).any():
         notes.append(f"The population in {quoted(name)} changes over time; the latest value is used.")
-        warnings.warn(notes[-1], JaxepiWarning, stacklevel=3)
+        warn(notes[-1])
     return dict(zip(regions, np.asarray(groups.last()), strict=True))
 
 

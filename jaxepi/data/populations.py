@@ -2,13 +2,12 @@
 
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
-from ..core.errors import InputError, JaxepiWarning
+from ..core.errors import InputError, warn
 from .cells.figures import Figures
 from .files.raw_table import to_table
 from .files.sources import Source, load
@@ -84,7 +83,7 @@ def read_populations(
             f"The regions are in {listed(list(answers))}, on different rows. Keep one of those columns."
         )
     for note in notes + figures.notes():
-        warnings.warn(f"Populations: {note}", JaxepiWarning, stacklevel=2)
+        warn(f"Populations: {note}")
     return first
 
 
