@@ -1,7 +1,7 @@
 """What each of the back end's optimisations saves: the same call with it and without it."""
 
 import contextlib
-import json
+import functools
 import os
 import statistics
 import subprocess
@@ -10,19 +10,22 @@ import tempfile
 import warnings
 from unittest import mock
 
-import pandas as pd
+import numpy as np
 
 import jaxepi as je
+from jaxepi.backend.compiling import compiled
+from jaxepi.fitting.search import solve
 
 from .commands import PAPERS
-from .fit import DAYS, PROBLEM, SETTINGS, WINDOWS, semarang
-from .harness import ROOT, Section, data_file, duration, once, timed
+from .fit import DAYS, PROBLEM, SETTINGS, semarang
+from .harness import ROOT, Section, data_file, duration, once
 
-ROUNDS = 3
+ROUNDS, WARM_ROUNDS = 3, 15
 METHOD = f"""\
-Each optimisation is turned off in turn, in a process of its own. The fit is that of the first section. A warm time is \
-the least of five calls. A first call's or a command's time is the median of {ROUNDS} processes, taken in turns with \
-those that have the optimisation.\
+Each optimisation is turned off in turn. Semarang's fit is that of the first section, and the countries' that of the \
+commands. A search is the compiled program for one block of windows, from one start and on one core, and its time is \
+the least of {WARM_ROUNDS} runs. A first call's or a command's time is the median of {ROUNDS} processes. The runs \
+with and without an optimisation take turns.\
 """
 # What is replaced to turn each one off.
 PATCHES = {
@@ -40,25 +43,41 @@ PATCHES = {
 }
 
 
-def measure(call, without):
-    """In this process, the seconds of the first call, and of a warm one unless the call is the default."""
+def first_call(without):
+    """In this process, the seconds of the default call."""
     cases = semarang()
-    if call == "wide":
-        cases = pd.concat(cases.assign(region=name) for name in "abcd")
-
-    def fit():
-        fits = je.fit(
-            je.models.SIQR(), cases, windows=je.rolling(DAYS), **(PROBLEM if call == "default" else SETTINGS)
-        )
-        return fits.to_frame() if call == "default" else fits
-
     with mock.patch(*PATCHES[without]) if without else contextlib.nullcontext():
-        return [once(fit)[1], None] if call == "default" else timed(fit)[1:]
+        return once(lambda: je.fit(je.models.SIQR(), cases, windows=je.rolling(DAYS), **PROBLEM).to_frame())[
+            1
+        ]
 
 
-def in_new_process(call, without=""):
-    command = [sys.executable, "-m", "benchmarks.backend", call, without]
-    return json.loads(subprocess.check_output(command, cwd=ROOT))
+def in_new_process(without=""):
+    return float(subprocess.check_output([sys.executable, "-m", "benchmarks.backend", without], cwd=ROOT))
+
+
+def fit_semarang():
+    je.fit(je.models.SIQR(), semarang(), windows=je.rolling(DAYS), **SETTINGS)
+
+
+def fit_countries():
+    """Enough windows, of a model with enough states, for the search to take 16 lanes."""
+    cases = je.read_cases(data_file("jhu_confirmed.csv"), region="Country/Region")
+    options = {"observe": {"infection": je.Series("cases", cumulative=True)}, "loss": "negative_binomial"}
+    je.fit(je.models.SEIR(), cases, windows=je.rolling(60, step=30), starts=1, **options)
+
+
+def search_times(fit, names):
+    """The seconds of a fit's fullest search, by what is turned off."""
+    with mock.patch.object(solve, "compiled_fit", wraps=solve.compiled_fit) as program:
+        fit()
+    arguments = max((call.args for call in program.call_args_list), key=lambda given: given[5])
+    searches = {name: functools.partial(compiled(solve.fit_kernel), *arguments) for name in ("", *names)}
+    for name, search in searches.items():
+        with mock.patch(*PATCHES[name]) if name else contextlib.nullcontext():
+            once(search)
+    warm = np.min([[once(search)[1] for search in searches.values()] for _ in range(WARM_ROUNDS)], axis=0)
+    return dict(zip(searches, warm, strict=True))
 
 
 def cached_command(folder, **settings):
@@ -76,6 +95,7 @@ def medians_in_turns(first, second):
 
 
 def run():
+    warnings.simplefilter("ignore", je.JaxepiWarning)
     rows = []
 
     def add(name, measured, with_it, without):
@@ -87,18 +107,13 @@ def run():
         rows.append({"Optimisation": name, "Measured on": measured, **times})
 
     kernel, options, rewriting, storing, threads = PATCHES
-    one_start, (first, warm) = f"{WINDOWS} windows, one start", in_new_process("narrow")
-    add(kernel, f"{one_start}, warm", warm, in_new_process("narrow", kernel)[1])
-    plain_first, plain_warm = in_new_process("narrow", options)
-    add(options, f"{one_start}, first call", first, plain_first)
-    add(options, f"{one_start}, warm", warm, plain_warm)
-    add(rewriting, f"{one_start}, warm", warm, in_new_process("narrow", rewriting)[1])
-    wide = [in_new_process("wide", without)[1] for without in ("", storing)]
-    add(storing, f"{4 * WINDOWS:,} windows, one start, warm", *wide)
-    firsts = medians_in_turns(
-        lambda: in_new_process("default")[0], lambda: in_new_process("default", threads)[0]
-    )
-    add(threads, f"{WINDOWS} windows with the table, first call", *firsts)
+    warm = search_times(fit_semarang, [kernel, options, rewriting])
+    for name in (kernel, rewriting, options):
+        add(name, "Semarang, a search", warm[""], warm[name])
+    wide = search_times(fit_countries, [storing])
+    add(storing, "196 countries, a search", wide[""], wide[storing])
+    firsts = medians_in_turns(in_new_process, lambda: in_new_process(threads))
+    add(threads, "Semarang, the first default call", *firsts)
     with tempfile.TemporaryDirectory() as folder:
         both = (lambda: cached_command(folder), lambda: cached_command(folder, JAXEPI_TRACES=""))
         for fill_cache in both:
@@ -109,4 +124,4 @@ def run():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", je.JaxepiWarning)
-    print(json.dumps(measure(*sys.argv[1:])))
+    print(first_call(sys.argv[1]))
