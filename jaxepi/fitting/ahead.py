@@ -25,7 +25,7 @@ def compiled_meanwhile(study: Study, engine: Engine) -> Iterator[None]:
     """Within this, threads run the search and the table on one window to compile them, and drop the results.
 
     Python traces one program at a time, while XLA compiles others. So the slowest to compile is traced first.
-    That saves over a fifth of a first call only if the search runs on a CPU's vector lanes, where it compiles slowly.
+    That saves about a fifth of a first call if the search runs on a CPU's vector lanes, and less otherwise.
     """
     which = np.arange(1)
     pays = cores() > 1 and engine.lanes > 1 and on_cpu() and not engine.generated
