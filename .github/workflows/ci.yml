@@ -11,7 +11,7 @@ permissions:
 jobs:
   checks:
     runs-on: ubuntu-latest
-    timeout-minutes: 120
+    timeout-minutes: 180
     strategy:
       fail-fast: false
       matrix:
@@ -25,3 +25,5 @@ jobs:
           python-version: ${{ matrix.python }}
       # The real files are not ours to publish, so this skips what reads them, and says which.
       - run: .ci/run
+        env:
+          JAXEPI_CI_MINUTES: 999 # Every check runs, or the job times out.
